@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := .venv/bin
+STUBS_OUT ?= .
+
+.PHONY: install install-dev demo test lint stubs check-stubs bench pin
+
+install: .venv/.installed
+install-dev: .venv/.installed-dev
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[dask,test]'
+	touch $@
+
+.venv/.installed-dev: .venv/.installed
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[dask,test,dev]'
+	touch $@
+
+demo: install
+	$(BIN)/ffm demo --out out/demo --overwrite
+
+test: install
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_FLAGS)
+
+lint: install-dev check-stubs
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/buf lint protos
+
+stubs:
+	PATH="$(CURDIR)/$(BIN):$$PATH" python -m grpc_tools.protoc -I protos \
+		--python_out=$(STUBS_OUT) --mypy_out=quiet:$(STUBS_OUT) \
+		--grpc_python_out=$(STUBS_OUT) --mypy_grpc_out=quiet:$(STUBS_OUT) \
+		protos/ffmservice/v1/*.proto
+
+check-stubs: install-dev
+	fresh=$$(mktemp -d) && trap 'rm -rf "$$fresh"' EXIT && $(MAKE) -s stubs STUBS_OUT=$$fresh && \
+		diff -r -x __init__.py -x __pycache__ $$fresh/ffmservice/v1 ffmservice/v1
+
+bench: install-dev
+	$(BIN)/python -m benchmarks $(ONLY)
+
+pin: install-dev
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip compile --quiet --all-extras --universal --python-version 3.11 \
+		--no-header --no-annotate pyproject.toml -o constraints.txt

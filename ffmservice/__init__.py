@@ -1,0 +1,1 @@
+"""Fluence field modulation for CT: less dose at the same noise."""

@@ -1,0 +1,49 @@
+"""The `ffm` command: it finds a subcommand, runs it, and turns errors into exit codes."""
+
+import importlib
+import sys
+from collections.abc import Callable
+from importlib.metadata import entry_points
+
+import typer
+
+from ffmservice.core.errors import FfmError, InputError
+
+# Each is a module here with a function or a Typer group called `command`. They import their
+# heavy parts inside that function, so that --help starts at once.
+_COMMANDS: tuple[str, ...] = ()
+
+
+def build_app() -> typer.Typer:
+    """Our commands, and those that other packages add under `ffmservice.commands`."""
+    app = typer.Typer(
+        help="Plan the X-ray fluence of a CT scan, for less dose at the same noise.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    app.callback()(lambda: None)
+    for name in _COMMANDS:
+        _add(app, name, importlib.import_module(f"ffmservice.cli.{name}").command)
+    for point in entry_points(group="ffmservice.commands"):
+        try:
+            _add(app, point.name, point.load())
+        except Exception as error:  # a broken plugin disables only itself
+            print(f"ffm: the command {point.name!r} is not available: {error}", file=sys.stderr)
+    return app
+
+
+def _add(app: typer.Typer, name: str, command: typer.Typer | Callable[..., None]) -> None:
+    if isinstance(command, typer.Typer):
+        app.add_typer(command, name=name)
+    else:
+        app.command(name)(command)
+
+
+def main() -> None:
+    try:
+        build_app()()
+    except FfmError as error:
+        print(f"ffm: {error.message}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,1 @@
+"""The link to device controllers, and the delivery record."""

@@ -1,0 +1,1 @@
+"""The design problem and the engines that solve it."""

@@ -1,0 +1,1 @@
+"""Models of fluence modulators, and their registry."""

@@ -1,0 +1,1 @@
+"""Photon transport, tissue weights, and the dose cost of each bin."""

@@ -1,0 +1,1 @@
+"""Plans and doses to the formats that other systems read."""

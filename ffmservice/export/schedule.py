@@ -1,0 +1,133 @@
+"""Programs to and from the schedule message."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from google.protobuf import json_format
+
+from ffmservice.core.errors import InputError
+from ffmservice.devices.program import Program
+from ffmservice.devices.registry import create_device
+from ffmservice.geometry.acquisition import Acquisition
+from ffmservice.geometry.case import Patient
+from ffmservice.geometry.couch import CouchPose
+from ffmservice.geometry.scanner import Scanner
+from ffmservice.v1 import schedule_pb2 as pb
+
+FORMAT_VERSION = 1
+
+
+def to_schedule(
+    program: Program, patient: Patient, couch: CouchPose, reconstruction: str
+) -> pb.Schedule:
+    """The message for `program`, sealed with its digest."""
+    acquisition, device = program.acquisition, program.device
+    scanner, protocol = acquisition.scanner, acquisition.scanner.protocol
+    x_mm, y_mm, z_mm = acquisition.isocenter_mm
+    schedule = pb.Schedule(
+        format_version=FORMAT_VERSION,
+        context=pb.ScanContext(
+            patient_id=patient.id,
+            frame_of_reference_uid=patient.frame_of_reference_uid,
+            patient_position=acquisition.patient_position,
+            isocenter=pb.Point(x_mm=x_mm, y_mm=y_mm, z_mm=z_mm),
+            couch=pb.CouchPose(**couch.model_dump()),
+            start_angle_deg=protocol.start_angle_deg % 360,
+            arc_deg=protocol.arc_deg,
+            tube_voltage_kv=protocol.kvp,
+            scanner=scanner.name,
+            scanner_digest=scanner.digest(),
+            device=device.name,
+            device_digest=device.settings.digest(),
+        ),
+        reconstruction=pb.Reconstruction.Value(f"RECONSTRUCTION_{reconstruction.upper()}"),
+        deliverable=device.deliverable,
+        field_start_mm=acquisition.field_mm[0],
+        field_end_mm=acquisition.field_mm[1],
+        travel_start_mm=acquisition.travel_mm[0],
+        travel_end_mm=acquisition.travel_mm[1],
+        control_names=[axis.name for axis in device.axes],
+    )
+    schedule.scanner_settings.update(scanner.model_dump(mode="json"))
+    schedule.device_settings.update(device.settings.model_dump(mode="json"))
+    frames = np.arange(acquisition.frame_count)
+    angles_deg = np.round(acquisition.angle_deg(frames), 6) % 360
+    offsets_mm = np.round(acquisition.couch_offset_mm(frames), 6)
+    for frame, controls_mm in enumerate(program.controls_mm.tolist()):
+        schedule.frames.add(
+            time_s=round((frame + 0.5) * acquisition.frame_interval_s, 6),
+            source_angle_deg=round(float(angles_deg[frame]), 6),
+            couch_offset_mm=offsets_mm[frame],
+            tube_voltage_kv=protocol.kvp,
+            tube_current_ma=program.current_ma[frame],
+            pulse_ms=program.pulse_ms[frame],
+            controls_mm=controls_mm,
+        )
+    schedule.digest = schedule_digest(schedule)
+    return schedule
+
+
+def to_program(schedule: pb.Schedule) -> Program:
+    """The arrays of a schedule, with the scanner and the device that it describes."""
+    if schedule.format_version != FORMAT_VERSION:
+        raise InputError(
+            "FORMAT_VERSION_UNKNOWN",
+            f"The schedule has format {schedule.format_version}; this release reads "
+            f"{FORMAT_VERSION}. Upgrade ffmservice.",
+        )
+    context, frames = schedule.context, schedule.frames
+    scanner = Scanner.parse(json_format.MessageToDict(schedule.scanner_settings), "The schedule")
+    acquisition = Acquisition(
+        scanner,
+        (context.isocenter.x_mm, context.isocenter.y_mm, context.isocenter.z_mm),
+        context.patient_position,
+        (schedule.field_start_mm, schedule.field_end_mm),
+        (schedule.travel_start_mm, schedule.travel_end_mm),
+    )
+    controls = len(schedule.control_names)
+    if any(len(frame.controls_mm) != controls for frame in frames):
+        raise InputError("SCHEDULE_INVALID", f"Every frame needs {controls} controls.")
+    return Program(
+        acquisition,
+        create_device(context.device, scanner, json_format.MessageToDict(schedule.device_settings)),
+        np.array([frame.controls_mm for frame in frames], float).reshape(len(frames), controls),
+        np.array([frame.tube_current_ma for frame in frames]),
+        np.array([frame.pulse_ms for frame in frames]),
+    )
+
+
+def schedule_digest(schedule: pb.Schedule) -> str:
+    """SHA-256 of the JSON form without the digest and default values, keys sorted, no spaces.
+
+    Protobuf's binary form is not canonical, and leaving defaults out lets later releases add fields.
+    """
+    fields = json_format.MessageToDict(schedule, preserving_proto_field_name=True)
+    fields.pop("digest", None)
+    text = json.dumps(fields, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def write_schedule(schedule: pb.Schedule, path: Path) -> None:
+    """Write protobuf JSON, one frame to a line."""
+    fields: dict[str, Any] = json_format.MessageToDict(
+        schedule, preserving_proto_field_name=True, always_print_fields_with_no_presence=True
+    )
+    frames = ",\n  ".join(json.dumps(frame, sort_keys=True) for frame in fields.pop("frames"))
+    head = json.dumps(fields, indent=1, sort_keys=True).removesuffix("\n}")
+    path.write_text(f'{head},\n "frames": [\n  {frames}\n ]\n}}\n', encoding="utf-8")
+
+
+def read_schedule(path: Path) -> pb.Schedule:
+    """Read protobuf JSON, and check that nothing has changed since it was sealed."""
+    try:
+        schedule = json_format.Parse(path.read_text(encoding="utf-8-sig"), pb.Schedule())
+    except (OSError, UnicodeDecodeError, json_format.ParseError) as error:
+        raise InputError("SCHEDULE_INVALID", f"Cannot read {path}: {error}") from error
+    if schedule.digest != schedule_digest(schedule):
+        raise InputError(
+            "SCHEDULE_DIGEST_MISMATCH", f"{path.name} was changed after planning. Plan it again."
+        )
+    return schedule

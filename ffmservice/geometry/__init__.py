@@ -1,0 +1,1 @@
+"""Grids, patients, scanners and per-view geometry. See docs/conventions.md."""

@@ -1,0 +1,190 @@
+"""A scanner and its protocol, as a settings file describes them."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from ffmservice.core.errors import unknown_choice
+from ffmservice.core.settings import Settings
+
+_PRESETS = Path(__file__).parent / "scanners"
+_HALF_FAN_ASYMMETRY = 0.1
+
+
+class Detector(Settings):
+    """The panel. Lengths are at the detector."""
+
+    curved: bool = False
+    columns: Annotated[int, Field(ge=8, le=8192)]
+    rows: Annotated[int, Field(ge=1, le=8192)]
+    column_pitch_mm: PositiveFloat
+    row_pitch_mm: PositiveFloat
+    offset_mm: float = 0.0
+    scintillator: str = "Cesium Iodide"
+    scintillator_mm: PositiveFloat = 0.6
+    electronic_noise_kev: NonNegativeFloat = 0.0
+    """Standard deviation per pixel and frame, as absorbed energy."""
+    grid_scatter_transmission: Annotated[float, Field(ge=0, le=1)] = 1.0
+    """The share of scatter that the anti-scatter grid passes, relative to primary photons."""
+    floor_photons_per_mm2: NonNegativeFloat
+    """The fewest photons that may reach the detector in one frame."""
+
+    @property
+    def u_range_mm(self) -> tuple[float, float]:
+        half_width = self.columns * self.column_pitch_mm / 2
+        return self.offset_mm - half_width, self.offset_mm + half_width
+
+    @property
+    def half_fan(self) -> bool:
+        """Whether the offset widens the field of view, and is not just a calibration."""
+        return abs(self.offset_mm) > _HALF_FAN_ASYMMETRY * self.columns * self.column_pitch_mm / 2
+
+
+class Tube(Settings):
+    """The X-ray tube and its generator."""
+
+    anode_angle_deg: Annotated[float, Field(ge=1, le=45)]
+    filters_mm: dict[str, NonNegativeFloat]
+    focal_spot_mm: PositiveFloat = 1.0
+    min_kvp: PositiveFloat = 40.0
+    max_kvp: PositiveFloat = 150.0
+    min_current_ma: PositiveFloat
+    max_current_ma: PositiveFloat
+    current_step_ma: PositiveFloat = 0.01
+    max_slew_ma_per_s: PositiveFloat
+    min_pulse_ms: PositiveFloat
+    """Once the current is at its lowest, the exposure falls further by shortening the pulse."""
+    output_scale: PositiveFloat = 1.0
+    """Measured over modelled output, from a calibration to CTDIw."""
+    spectrum_kev: tuple[PositiveFloat, ...] = ()
+    spectrum_fluence: tuple[NonNegativeFloat, ...] = ()
+    """A measured spectrum after the filters, which replaces the model's shape."""
+
+
+class Bowtie(Settings):
+    """The static filter: its thickness along the ray at each fan angle."""
+
+    material: str = "Al"
+    fan_angle_deg: tuple[float, ...]
+    thickness_mm: tuple[NonNegativeFloat, ...]
+
+    @model_validator(mode="after")
+    def _check_profile(self) -> Self:
+        if not 0 < len(self.fan_angle_deg) == len(self.thickness_mm):
+            raise ValueError("fan_angle_deg and thickness_mm need the same number of values")
+        if np.any(np.diff(self.fan_angle_deg) <= 0):
+            raise ValueError("fan_angle_deg must rise")
+        return self
+
+
+class Protocol(Settings):
+    """The scan that the clinic takes today."""
+
+    kvp: PositiveFloat
+    current_ma: PositiveFloat
+    pulse_ms: PositiveFloat
+    frames: Annotated[int, Field(ge=8, le=20000)]
+    """Over `arc_deg`; a helix repeats them."""
+    frame_rate_hz: PositiveFloat
+    start_angle_deg: float
+    arc_deg: Annotated[float, Field(ge=-360, le=360)]
+    """Negative for a counter-clockwise scan."""
+    pitch: Annotated[float, Field(ge=0, le=2)] = 0.0
+    """Couch travel per turn over the beam's length at the isocentre; 0 for a circle."""
+    tilt_deg: Annotated[float, Field(ge=-45, le=45)] = 0.0
+    ctdi_phantom_mm: PositiveFloat = 320.0
+
+
+class Scanner(Settings):
+    """One scanner running one protocol."""
+
+    format_version: Literal[1] = 1
+    name: str
+    source_axis_mm: PositiveFloat
+    source_detector_mm: PositiveFloat
+    detector: Detector
+    tube: Tube
+    bowtie: Bowtie
+    protocol: Protocol
+
+    @property
+    def magnification(self) -> float:
+        return self.source_detector_mm / self.source_axis_mm
+
+    @property
+    def fan_range_rad(self) -> tuple[float, float]:
+        """The fan angles of the detector's two edges."""
+        ratios = np.array(self.detector.u_range_mm) / self.source_detector_mm
+        low, high = ratios if self.detector.curved else np.arctan(ratios)
+        return float(low), float(high)
+
+    @property
+    def field_of_view_mm(self) -> float:
+        """The diameter that the scan can reconstruct."""
+        return float(2 * self.source_axis_mm * np.sin(np.abs(self.fan_range_rad).max()))
+
+    @property
+    def beam_length_mm(self) -> float:
+        """The longest field along the rotation axis, at the isocentre."""
+        return self.detector.rows * self.detector.row_pitch_mm / self.magnification
+
+    def with_protocol(self, **changes: float) -> "Scanner":
+        """This scanner with some values of its protocol replaced."""
+        return self.changed(protocol=self.protocol.changed(**changes))
+
+    @model_validator(mode="after")
+    def _check_consistency(self) -> Self:
+        tube, protocol = self.tube, self.protocol
+        low_mm, high_mm = self.detector.u_range_mm
+        short_arc = abs(protocol.arc_deg) < 360 * (1 - 1 / protocol.frames)
+        least_arc_deg = 180 + np.degrees(np.ptp(self.fan_range_rad))
+        faults = {
+            "source_detector_mm must exceed source_axis_mm": self.magnification <= 1,
+            "the detector must cover the central ray; reduce offset_mm": low_mm * high_mm >= 0,
+            f"kvp must lie between {tube.min_kvp:g} and {tube.max_kvp:g}": not (
+                tube.min_kvp <= protocol.kvp <= tube.max_kvp
+            ),
+            "the protocol's current_ma lies outside the tube's range": not (
+                tube.min_current_ma <= protocol.current_ma <= tube.max_current_ma
+            ),
+            "pulse_ms must lie between min_pulse_ms and the time of one frame": not (
+                tube.min_pulse_ms <= protocol.pulse_ms <= 1000 / protocol.frame_rate_hz
+            ),
+            "spectrum_kev and spectrum_fluence need the same number of values": (
+                len(tube.spectrum_kev) != len(tube.spectrum_fluence)
+            ),
+            "a half-fan scan needs a full turn; set arc_deg to 360 or centre the detector": (
+                short_arc and self.detector.half_fan
+            ),
+            "a helix needs full turns; set arc_deg to 360": short_arc and protocol.pitch > 0,
+            f"arc_deg must be at least 180 plus the fan angle, {least_arc_deg:.1f}": (
+                abs(protocol.arc_deg) < least_arc_deg
+            ),
+        }
+        for message, found in faults.items():
+            if found:
+                raise ValueError(message)
+        return self
+
+
+def scanner_names() -> list[str]:
+    """The presets that come with the package."""
+    return sorted(path.stem for path in _PRESETS.glob("*.toml"))
+
+
+def scanner_preset(name: str) -> Scanner:
+    """A preset by name. This never opens a file that the caller names."""
+    wanted = name.strip().casefold()
+    if wanted not in scanner_names():
+        raise unknown_choice("scanner", name, scanner_names())
+    return Scanner.read(_PRESETS / f"{wanted}.toml")
+
+
+def load_scanner(name_or_path: str | Path) -> Scanner:
+    """A preset by name, or the user's own settings file."""
+    path = Path(name_or_path)
+    if path.suffix.lower() in (".toml", ".json") or path.is_file():
+        return Scanner.read(path)
+    return scanner_preset(str(name_or_path))

@@ -1,0 +1,1 @@
+"""DICOM and image files to plain arrays with an affine."""

@@ -1,0 +1,1 @@
+"""Spectra, materials, and what a CT number stands for."""

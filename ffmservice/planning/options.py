@@ -1,0 +1,124 @@
+"""Everything that a user can ask of a plan. It holds values only, never paths."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
+
+from ffmservice.core.settings import Settings
+from ffmservice.geometry.case import Sex
+from ffmservice.geometry.couch import CouchPose
+from ffmservice.geometry.scanner import Scanner, scanner_preset
+from ffmservice.physics.hounsfield import HounsfieldTable
+
+Reconstruction = Literal["stock", "statistical"]
+Goal = Literal["least-noise", "least-dose", "least-peak-noise"]
+
+
+class Limits(Settings):
+    """Constraints beside the effective dose. A name is a structure's, or a tissue's."""
+
+    organ_mean_mgy: dict[str, PositiveFloat] = Field(default_factory=dict)
+    voxel_max_mgy: dict[str, PositiveFloat] = Field(default_factory=dict)
+    """The name "body" stands for the whole patient."""
+    total_mas: PositiveFloat | None = None
+    total_photons: PositiveFloat | None = None
+    min_bin_share: Annotated[float, Field(ge=0, le=1)] = 0.0
+    max_bin_share: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """Each bin's fluence, as a share of the open beam at full current."""
+    floor_photons_per_mm2: NonNegativeFloat | None = None
+    ceiling_photons_per_mm2: PositiveFloat | None = None
+    """At the detector, in one frame. The floor defaults to the scanner's."""
+
+
+class Prior(Settings):
+    """What is known of the image before the scan. Only `refine` can use the regions."""
+
+    relative_precision: PositiveFloat = 0.003
+    """λ, as a share of the mean diagonal of H in the ROI under uniform fluence."""
+    known_support: bool = False
+    """Whether the air around the patient and the couch is known to be empty."""
+    known_structures: tuple[str, ...] = ()
+    uncertainty_hu: dict[str, PositiveFloat] = Field(default_factory=dict)
+    """The standard deviation of each voxel, by structure or for "body"."""
+
+
+class PlanOptions(Settings):
+    """See docs/planning.md."""
+
+    roi: dict[str, PositiveFloat] = Field(min_length=1)
+    """Weights by structure name, "sphere:X,Y,Z,RADIUS" or "box:X0,Y0,Z0,X1,Y1,Z1"; or one name."""
+    scanner: Scanner
+    """The settings, or a preset's name."""
+    device: str = "wedge"
+    device_settings: dict[str, Any] = Field(default_factory=dict)
+    reconstruction: Reconstruction | None = None
+    """By default `stock`, or `statistical` with `refine`."""
+    refine: bool = False
+
+    goal: Goal = "least-noise"
+    dose_msv: PositiveFloat | None = None
+    """The budget; by default the protocol's dose."""
+    noise_ratio: PositiveFloat | None = None
+    """For `least-dose`: the noise allowed, as a multiple of the protocol's; by default 1."""
+    limits: Limits = Limits()
+    prior: Prior = Prior()
+    search_arc_start: bool = False
+    search_kvp: tuple[PositiveFloat, ...] = Field(default=(), max_length=12)
+
+    isocenter_mm: tuple[float, float, float] | None = None
+    isocenter_name: str | None = None
+    couch: CouchPose = CouchPose()
+    roi_margin_mm: Annotated[float, Field(ge=0, le=100)] = 10.0
+    roi_share: Annotated[float, Field(gt=0, le=1)] = 0.9
+    scan_range_mm: tuple[float, float] | None = None
+    """From and to, in the patient's z."""
+    scan_margin_mm: Annotated[float, Field(ge=0, le=200)] = 20.0
+
+    sex: Sex | None = None
+    tissues: dict[str, str] = Field(default_factory=dict)
+    """Overrides of the tissue that a structure stands for; "none" leaves it out."""
+    structure_weights: dict[str, NonNegativeFloat] = Field(default_factory=dict)
+    """The user's own tissue weights, by structure."""
+    sensitivity_absolute: bool = False
+    hounsfield_table: HounsfieldTable | None = None
+    scatter: bool = True
+
+    voxel_mm: Annotated[float, Field(ge=2, le=40)] | None = None
+    """The design grid's voxel; by default it follows the field of view."""
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+
+    @property
+    def planned_reconstruction(self) -> Reconstruction:
+        return self.reconstruction or ("statistical" if self.refine else "stock")
+
+    @field_validator("roi", mode="before")
+    @classmethod
+    def _one_roi(cls, roi: Any) -> Any:
+        return {roi: 1.0} if isinstance(roi, str) else roi
+
+    @field_validator("scanner", mode="before")
+    @classmethod
+    def _preset(cls, scanner: Any) -> Any:
+        return scanner_preset(scanner) if isinstance(scanner, str) else scanner
+
+    @model_validator(mode="after")
+    def _check_combinations(self) -> Self:
+        prior, least_dose = self.prior, self.goal == "least-dose"
+        faults = {
+            "refine minimises the statistical loss; leave out reconstruction 'stock'": (
+                self.refine and self.reconstruction == "stock"
+            ),
+            "noise_ratio belongs to the goal 'least-dose'": self.noise_ratio and not least_dose,
+            "give isocenter_mm or isocenter_name, not both": (
+                self.isocenter_mm and self.isocenter_name
+            ),
+            "scan_range_mm needs two different ends": (
+                self.scan_range_mm and self.scan_range_mm[0] == self.scan_range_mm[1]
+            ),
+            "filtered backprojection cannot use prior knowledge; add refine": not self.refine
+            and (prior.known_support or prior.known_structures or prior.uncertainty_hu),
+        }
+        for message, found in faults.items():
+            if found:
+                raise ValueError(message)
+        return self

@@ -1,0 +1,1 @@
+"""Line integrals, their transpose, and the redundancy of rays."""

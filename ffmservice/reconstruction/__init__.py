@@ -1,0 +1,1 @@
+"""Images from projections: maximum likelihood and FDK."""

@@ -1,0 +1,1 @@
+"""The gRPC service, its store, its jobs and its client."""

@@ -1,0 +1,1 @@
+"""Stubs generated from protos/ffmservice/v1 by `make stubs`."""

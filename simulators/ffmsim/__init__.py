@@ -1,0 +1,1 @@
+"""A software scanner and device controllers that stand in for hardware."""
