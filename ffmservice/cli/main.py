@@ -1,17 +1,15 @@
 """The `ffm` command: it finds a subcommand, runs it, and turns errors into exit codes."""
 
 import importlib
+import pkgutil
 import sys
 from collections.abc import Callable
 from importlib.metadata import entry_points
 
 import typer
 
+from ffmservice.cli import commands
 from ffmservice.core.errors import FfmError, InputError
-
-# Each is a module here with a function or a Typer group called `command`. They import their
-# heavy parts inside that function, so that --help starts at once.
-_COMMANDS: tuple[str, ...] = ()
 
 
 def build_app() -> typer.Typer:
@@ -24,8 +22,8 @@ def build_app() -> typer.Typer:
         rich_markup_mode=None,
     )
     app.callback()(lambda: None)
-    for name in _COMMANDS:
-        _add(app, name, importlib.import_module(f"ffmservice.cli.{name}").command)
+    for _, name, _ in pkgutil.iter_modules(commands.__path__):
+        _add(app, name, importlib.import_module(f"{commands.__name__}.{name}").command)
     for point in entry_points(group="ffmservice.commands"):
         try:
             _add(app, point.name, point.load())

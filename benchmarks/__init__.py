@@ -1,0 +1,1 @@
+"""Benchmarks and validation runs; see docs/benchmarks.md."""
