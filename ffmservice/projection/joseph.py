@@ -54,8 +54,12 @@ def trace_rays(
     v_mm: Array,
     lengths_mm: Array,
     transpose: bool,
+    squared: bool,
 ) -> None:
-    """Project `volume` into `sinogram`, or with `transpose` add the sinogram back to it."""
+    """Project `volume` into `sinogram`, or with `transpose` add the sinogram back to it.
+
+    `squared` squares the entries of the transpose.
+    """
     depth = volume.shape[2]
     flat = volume.reshape(-1)
     end = sources[0].copy()
@@ -80,7 +84,12 @@ def trace_rays(
                     x, z = x - i, z - k
                     near = ((plane + 1) * along + i * across) * depth + k
                     far = near + across * depth
-                    if transpose:
+                    if squared:
+                        flat[near] += value * step_mm * ((1 - x) * (1 - z)) ** 2
+                        flat[near + 1] += value * step_mm * ((1 - x) * z) ** 2
+                        flat[far] += value * step_mm * (x * (1 - z)) ** 2
+                        flat[far + 1] += value * step_mm * (x * z) ** 2
+                    elif transpose:
                         flat[near] += value * (1 - x) * (1 - z)
                         flat[near + 1] += value * (1 - x) * z
                         flat[far] += value * x * (1 - z)
