@@ -13,6 +13,7 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.settings import Settings
+from ffmservice.devices.calibration import Calibration
 from ffmservice.devices.motion import Axis
 from ffmservice.devices.target import Target
 from ffmservice.geometry.scanner import Scanner
@@ -46,6 +47,8 @@ class DeviceSettings(Settings):
     format_version: Literal[1] = 1
     hardening: bool = True
     """Off, the device passes as many photons as before but leaves the spectrum's shape alone."""
+    calibration: Calibration | None = None
+    """Measured transmission, which replaces the model's."""
 
 
 SettingsT = TypeVar("SettingsT", bound=DeviceSettings)
@@ -79,7 +82,7 @@ class Device(ABC, Generic[SettingsT]):
 
     @abstractmethod
     def transmission(self, levels: Array, energies_kev: Array) -> Array:
-        """[levels, energies]: the share of photons that pass."""
+        """[levels, energies]: the share of photons that pass, before any calibration."""
 
     def jacobian(self, controls_mm: Array, beam: Beam) -> Array:
         """[n, rows, columns, axes]: the slope of `levels`; n may be 1 if it is constant."""
@@ -99,6 +102,8 @@ class Device(ABC, Generic[SettingsT]):
     def transmitted(self, levels: Array, spectrum: Spectrum) -> Array:
         """[levels, energies]: the photons of `spectrum` that pass, given the settings."""
         passed = self.transmission(levels, spectrum.energies_kev) * spectrum.photons
+        if calibration := self.settings.calibration:
+            passed = calibration.corrected(passed, levels, spectrum, self.scanner.protocol.kvp)
         if self.settings.hardening:
             return passed
         return passed.sum(axis=1, keepdims=True) * spectrum.photons / spectrum.photons.sum()

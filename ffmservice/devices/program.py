@@ -7,6 +7,7 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.devices.base import Device
+from ffmservice.devices.motion import frames_since_move
 from ffmservice.geometry.acquisition import Acquisition
 
 _TOLERANCE = 1e-6
@@ -41,12 +42,16 @@ class Program:
             ("pulse (ms)", self.pulse_ms, tube.min_pulse_ms, protocol.pulse_ms),
         ]
         for axis, path in zip(axes, self.controls_mm.T, strict=True):
-            fall, rise = (steps * axis.step_mm for steps in axis.frame_steps(protocol))
+            rates = axis.frame_steps(protocol)
+            fall, rise = np.ceil(rates) * axis.step_mm
             bend = axis.frame_bend_mm(protocol) + 2 * axis.step_mm
             steps = (path - axis.min_mm) / axis.step_mm
+            moved = np.sign(_moves(np.round(steps)))
+            pace = np.abs(moved) / np.maximum(frames_since_move(np.round(steps)), 1)
             checks += [
                 (f"{axis.name} position (mm)", path, axis.min_mm, axis.max_mm),
                 (f"{axis.name} move (mm)", _moves(path), -fall, rise),
+                (f"{axis.name} steps per frame", moved * pace, -rates[0], rates[1]),
                 (f"{axis.name} change of move (mm)", np.r_[0, np.diff(path, 2)], -bend, bend),
                 (f"{axis.name} distance from a step", steps - np.round(steps), -1e-3, 1e-3),
             ]
