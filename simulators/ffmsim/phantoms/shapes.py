@@ -72,7 +72,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Anatomy:
-    """A phantom's recipe. Its first part is the body, and the part named PTV holds the isocentre."""
+    """A phantom's recipe. Its first part is the body; the part named PTV holds the isocentre."""
 
     parts: tuple[Part, ...]
     half_size_mm: Vector3

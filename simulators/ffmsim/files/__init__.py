@@ -1,0 +1,1 @@
+"""The files that a scanner and a planning system would write."""
