@@ -1,0 +1,1 @@
+"""From contours and CT numbers to the effective dose of a joule in each voxel."""
