@@ -6,12 +6,14 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.progress import Progress, silent
-from ffmservice.design.descent import Descent, Minorant, run
+from ffmservice.design.descent import ROUNDING, Descent, Minorant, Record, run
 from ffmservice.design.feasible import FeasibleSet
 from ffmservice.design.loss import Loss
 
-_ROUNDING = 1e-11
-_MOST_IDLE_STEPS = 50
+_OVER_RELAXATION = 1.8
+"""Bins that act alone overshoot from 2 on."""
+_LONGEST_PUSH = 2.0
+"""In natural logarithms."""
 
 
 def minimise(
@@ -32,40 +34,61 @@ def minimise(
     return run(alternate(loss, rho, feasible, start, gap), gap, max_steps, progress)
 
 
-def keep_alive(feasible: FeasibleSet, gap: float) -> Array:
-    """A floor too low to matter at `gap`: a bin at zero would stay there, and H lose its rank."""
-    return feasible.nearest(np.ones(feasible.shape)) * np.clip(gap / 100, 1e-10, 1e-4)
-
-
 def alternate(
     loss: Loss, rho: Array, feasible: FeasibleSet, start: Array, gap: float
 ) -> Iterator[Descent]:
     """Yield the best fluence after each score, until rounding stops all progress."""
-    floor = keep_alive(feasible, gap)
-    trial = np.asarray(start, float) if feasible.contains(start) else feasible.nearest(start)
-    fluence, previous, descent = trial, trial, np.zeros(feasible.shape)
-    least, bound, multipliers = np.inf, 0.0, None
-    streak = idle = 0
-    while idle < _MOST_IDLE_STEPS:
+    record = Record(feasible, start, gap)
+    momentum = Momentum(feasible, record.floor)
+    trial = plain = record.start
+    current, multipliers = np.inf, None
+    while record.improving:
         score = loss.score(trial * rho)
-        trial_descent = np.multiply(score.slope, rho, dtype=float)
-        minorant = Minorant.touching(score.loss, trial_descent, trial)
-        stalled = False
-        idle = 0 if score.loss < least * (1 - _ROUNDING) else idle + 1
-        if score.loss <= least * (1 + _ROUNDING):
-            previous, fluence, descent, least = fluence, trial, trial_descent, score.loss
-            streak += 1
+        descent = np.multiply(score.slope, rho, dtype=float)
+        minorant = Minorant.touching(score.loss, descent, trial)
+        if score.loss <= current * (1 + ROUNDING) or multipliers is None:
+            current, anchor = score.loss, np.maximum(trial, record.floor)
+            numerators = descent * anchor**2
+            plain, multipliers = feasible.minimise_reciprocals(
+                numerators, multipliers, record.floor
+            )
+            yield record.add(trial, score.loss, minorant, multipliers)
+            trial = momentum.step(anchor, plain, numerators, multipliers)
         else:
-            # Only momentum can overshoot: the plain step minimises a bound that touches the loss.
-            stalled, streak = streak <= 2, 1
-        anchor = np.maximum(fluence, floor)
-        if streak > 2:
-            ratio = np.divide(anchor, previous, out=np.ones(anchor.shape), where=previous > 0)
-            anchor = anchor * np.clip(ratio, 0.1, 10) ** ((streak - 2) / (streak + 0.0))
-        trial, multipliers = feasible.minimise_reciprocals(descent * anchor**2, multipliers, floor)
-        latest = minorant.least(feasible, multipliers)
-        if latest > bound * (1 + _ROUNDING):
-            bound, idle = latest, 0
-        yield Descent(fluence, least, min(bound, least), multipliers, minorant)
-        if stalled:
-            return
+            yield record.add(trial, score.loss, minorant, multipliers)
+            if trial is plain:
+                return
+            # The plain step minimises a bound that touches the loss, and so cannot raise it.
+            trial = plain
+            momentum.forget()
+
+
+class Momentum:
+    """Lengthens the plain step, most for the bins that keep moving one way.
+
+    A ray with many near twins changes the loss little, and the plain step moves it slowly. One
+    momentum for all bins would make the others swing, which holds the certificate back.
+    """
+
+    def __init__(self, feasible: FeasibleSet, floor: Array) -> None:
+        self._feasible, self._floor = feasible, floor
+        self.forget()
+
+    def forget(self) -> None:
+        self._previous: Array | None = None
+        self._streak = np.zeros(self._feasible.shape)
+
+    def step(self, anchor: Array, plain: Array, numerators: Array, multipliers: Array) -> Array:
+        """The next trial, given that minimising Σ `numerators` / q leads from anchor to plain."""
+        previous, self._previous = self._previous, anchor
+        if previous is None:
+            return plain
+        pull, velocity = _log_ratio(plain, anchor), _log_ratio(anchor, previous)
+        self._streak = (self._streak + 1) * (pull * velocity > 0)
+        push = (_OVER_RELAXATION - 1) * pull + velocity * self._streak / (self._streak + 1)
+        pushed = numerators * np.exp(2 * push.clip(-_LONGEST_PUSH, _LONGEST_PUSH))
+        return self._feasible.minimise_reciprocals(pushed, multipliers, self._floor)[0]
+
+
+def _log_ratio(new: Array, old: Array) -> Array:
+    return np.log(np.divide(new, old, out=np.ones(new.shape), where=(old > 0) & (new > 0)))

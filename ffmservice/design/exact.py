@@ -57,30 +57,32 @@ class ExactLoss:
         self._rank_checked = False
 
     def score(self, information: Array) -> Score:
-        return self.score_of(self.responses(information), information)
+        """However inexactly X = H⁻¹ Bᵀ is solved for, the score's minorant is true.
 
-    def responses(self, information: Array) -> Iterator[tuple[Array, Array]]:
-        """Blocks of columns of Bᵀ and of X = H⁻¹ Bᵀ, over the unknowns that are not known."""
-        if not self.target.nnz:
-            return
-        factor = self._factor(information)
-        for block in self._target_blocks:
-            wanted = block.toarray().T
-            yield wanted, lapack.dpotrs(factor, wanted, lower=True)[0]
-
-    def score_of(self, responses: Iterator[tuple[Array, Array]], information: Array) -> Score:
-        """The score from any X, however inexact, such that its minorant is still true.
-
-        For every X and H, Tr(B H⁻¹ Bᵀ) ≥ Tr(BX)² / Tr(XᵀHX), with equality at X = H⁻¹ Bᵀ.
+        That is because Tr(B H⁻¹ Bᵀ) ≥ Tr(BX)² / Tr(XᵀHX) for every X and H, and this is the loss
+        that is reported. Its error is the square of X's.
         """
         slope, linear, quadratic = np.zeros(information.size), 0.0, 0.0
-        for wanted, response in responses:
+        for wanted, response in self._responses(information):
             slope += self._normal.squared_projections(response)
             linear += np.einsum("nk,nk->", wanted, response)
-            quadratic += self.precision @ np.einsum("nk,nk->n", response, response)
-        quadratic += slope @ information.reshape(-1)
+            quadratic += np.einsum("nk,nk->n", response, response) @ self.precision
+        quadratic += (slope * information.reshape(-1)).sum()
         scale = linear / quadratic if quadratic > 0 else 0.0
         return Score(float(scale * linear), (scale**2 * slope).reshape(information.shape))
+
+    def score_each(self, information: Array) -> tuple[Array, Array]:
+        """The same for each row of B by itself: losses [rows] and slopes [bins, rows]."""
+        rows = self.target.shape[0]
+        losses, slopes = np.zeros(rows), np.zeros((information.size, rows))
+        for index, (wanted, response) in enumerate(self._responses(information)):
+            slope = np.square(self.projection @ response)
+            linear = np.einsum("nk,nk->k", wanted, response)
+            quadratic = information.reshape(-1) @ slope + self.precision @ np.square(response)
+            scale = np.divide(linear, quadratic, out=np.zeros(len(linear)), where=quadratic > 0)
+            block = slice(index * _BLOCK, (index + 1) * _BLOCK)
+            losses[block], slopes[:, block] = scale * linear, scale**2 * slope
+        return losses, slopes
 
     def variances(self, information: Array) -> Array:
         """diag(H⁻¹): the expected squared error of each unknown, and zero where it is known."""
@@ -93,6 +95,15 @@ class ExactLoss:
     @functools.cached_property
     def _target_blocks(self) -> list[Any]:
         return [self.target[row : row + _BLOCK] for row in range(0, self.target.shape[0], _BLOCK)]
+
+    def _responses(self, information: Array) -> Iterator[tuple[Array, Array]]:
+        """Blocks of columns of Bᵀ and of H⁻¹ Bᵀ."""
+        if not self.target.nnz:
+            return
+        factor = self._factor(information)
+        for block in self._target_blocks:
+            wanted = block.toarray().T
+            yield wanted, lapack.dpotrs(factor, wanted, lower=True)[0]
 
     def _factor(self, information: Array) -> Array:
         matrix = self._normal.lower_triangle(np.asarray(information, float).reshape(-1))

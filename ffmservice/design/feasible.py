@@ -12,6 +12,7 @@ from scipy import sparse
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InfeasibleError
 from ffmservice.design.polytope import Polytope
+from ffmservice.design.pricing import Reciprocals
 
 Bounds = ArrayLike | Mapping[str, ArrayLike]
 """A number or an array like q; or several, by the names that messages should call them."""
@@ -95,10 +96,8 @@ class FeasibleSet:
             and np.all(self.usage(fluence) <= self.at_most * (1 + tolerance))
         )
 
-    @property
-    def unbounded(self) -> Array:
-        """The bins that neither a bound nor a limit holds down."""
-        return np.isinf(self._polytope.upper).reshape(self.shape)
+    def with_limit(self, limit: LinearLimit) -> "FeasibleSet":
+        return FeasibleSet(self.floors, self.ceilings, [*self.limits, limit])
 
     def minimise_reciprocals(
         self, numerators: Array, multipliers: Array | None = None, floor: Array | None = None
@@ -108,14 +107,20 @@ class FeasibleSet:
         The multipliers of a similar problem save most of the work. `floor` raises the lower
         bounds for this call, and must leave room under every limit.
         """
-        fluence, found = self._polytope.minimise_reciprocals(
-            numerators.reshape(-1), multipliers, None if floor is None else floor.reshape(-1)
-        )
+        fluence, found = Reciprocals(self.polytope, floor, numerators).settle(multipliers)
         return fluence.reshape(self.shape), found
 
-    def nearest(self, fluence: Array) -> Array:
-        """A point of the set that follows the shape of `fluence`, and is as high as it can be."""
-        return self.minimise_reciprocals(np.square(fluence) * self._polytope.cost(self.shape))[0]
+    def nearest(self, fluence: Array, multipliers: Array | None = None) -> Array:
+        """A point of the set that follows the shape of `fluence`, and is as high as it can be.
+
+        With the multipliers under which `fluence` was found, it changes only as the limits have.
+        """
+        price = self.polytope.cost
+        if multipliers is not None and multipliers.any():
+            known = self.polytope.price(multipliers)
+            price = np.where(known > 0, known, price * (known.max() / price.max() * 1e-6))
+        numerators = np.square(fluence, dtype=float) * price.reshape(self.shape)
+        return self.minimise_reciprocals(numerators, multipliers)[0]
 
     def linear_bound(self, slope: Array, multipliers: Array) -> tuple[float, Array]:
         """A number that Σ `slope` × q is below nowhere in the set, and the multipliers it used.
@@ -123,7 +128,7 @@ class FeasibleSet:
         This is weak duality, and so holds for any multipliers; their best multiple is taken. With
         one limit the bound is the minimum itself.
         """
-        most, scaled = self._polytope.most(-slope.reshape(-1), multipliers)
+        most, scaled = self.polytope.most(-slope.reshape(-1), multipliers)
         return -most, scaled
 
     def _rows_of(self, limit: LinearLimit) -> Any:
@@ -132,7 +137,8 @@ class FeasibleSet:
         return np.broadcast_to(limit.coefficients, self.shape).reshape(1, -1)
 
     @functools.cached_property
-    def _polytope(self) -> Polytope:
+    def polytope(self) -> Polytope:
+        """The set on flat arrays, for the methods of descent."""
         self.check()
         lower, upper = np.minimum(self.lower, self.upper).reshape(-1), self.upper.reshape(-1)
         return Polytope(lower, upper, self._rows, self.at_most)
