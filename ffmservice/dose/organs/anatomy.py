@@ -1,0 +1,152 @@
+"""The patient's shape, and which part of the body each slice shows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ffmservice.core.arrays import Array
+from ffmservice.dose.organs.contours import Contour, Region
+from ffmservice.dose.organs.scan import Scan, shrunk
+from ffmservice.dose.organs.tissues import HEIGHT_MM, PART_LEVELS_MM, TISSUES, for_sex
+from ffmservice.geometry.case import Sex
+from ffmservice.geometry.grid import Grid
+
+_END_GAP_MM = 4.0
+"""Contours often stop a slice short of the end that cuts their organ."""
+_BONE_HU = (100.0, 200.0, 600.0, 1200.0, 2000.0, 2500.0)
+_BONE = (0.0, 1.0, 1.0, 1.0, 1.0, 0.0)
+_MARROW = (0.0, 1.0, 1.0, 0.2, 0.0, 0.0)
+_HEAD_AREA_MM2 = 36_000.0
+_SKULL_SHARE = 0.1
+_HEAD_LEVEL_MM, _ABDOMEN_LEVEL_MM, _HIPS_LEVEL_MM = 120.0, 650.0, 830.0
+_LEAST_SPAN_MM = 200.0
+"""Landmarks any closer do not tell the patient's height."""
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """The patient's voxels, and the ellipse that each slice's section resembles."""
+
+    scan: Scan
+    mask: Array
+    surface: Array
+    bone: Array
+    marrow: Array
+    """How much each voxel looks like bone, and like the spongy bone that holds marrow: 0 to 1."""
+    area_mm2: Array
+    back: Array
+    left: Array
+    """[slices, rows] and [slices, columns]: -1 and 1 are the section's edges."""
+    ct: Grid
+
+    def is_cut(self, region: Region) -> tuple[bool, bool]:
+        """Whether the CT's end towards the feet, and its end towards the head, cut `region`."""
+        core = region.core()
+        indices = np.stack(np.unravel_index(core[:: 1 + len(core) // 20_000], self.mask.shape), 1)
+        axis = int(np.abs(self.ct.axes[:, 2]).argmax())
+        along = self.ct.to_index(self.scan.grid.to_patient(indices))[:, axis] + 0.5
+        gaps_mm = np.array([along.min(), self.ct.shape[axis] - along.max()])
+        gaps_mm *= self.ct.spacing_mm[axis]
+        feet, head = gaps_mm if self.ct.axes[axis, 2] > 0 else gaps_mm[::-1]
+        reach_mm = _END_GAP_MM + self.scan.grid.spacing_mm[0]
+        return bool(feet < reach_mm), bool(head < reach_mm)
+
+    def extent_mm(self, region: Region) -> Array:
+        """The lower and upper end of `region`, measured from the first slice's centre."""
+        slices = region.core()[[0, -1]] // self.mask[0].size
+        return (slices + np.array([-0.5, 0.5])) * self.scan.grid.spacing_mm[0]
+
+
+def describe_body(scan: Scan, mask: Array, soft_organs: Array, ct: Grid) -> Body:
+    """`soft_organs` marks voxels that are not bone, however much contrast agent they hold."""
+    dense = mask & (scan.hu > _BONE_HU[0]) & ~soft_organs
+    bone, marrow = np.zeros((2, *mask.shape), np.float32)
+    bone[dense] = np.interp(scan.hu[dense], _BONE_HU, _BONE)
+    marrow[dense] = np.interp(scan.hu[dense], _BONE_HU, _MARROW)
+    _, row_mm, column_mm = scan.grid.spacing_mm
+    by_row = mask.sum(axis=2)
+    back_mm, depth_mm = _centered(by_row, row_mm)
+    left_mm, width_mm = _centered(mask.sum(axis=1), column_mm)
+    width_mm = np.minimum(width_mm, 1.7 * depth_mm)  # any more is arms
+    area_mm2 = by_row.sum(axis=1) * row_mm * column_mm
+    surface = mask & ~shrunk(mask)
+    return Body(
+        scan, mask, surface, bone, marrow, area_mm2, back_mm / depth_mm, left_mm / width_mm, ct
+    )
+
+
+def _centered(counts: Array, step_mm: float) -> tuple[Array, Array]:
+    """Positions from each slice's centroid, and the half axis of an ellipse as wide."""
+    weights = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    positions = np.arange(counts.shape[1]) * step_mm
+    offsets = positions - (weights @ positions)[:, None]
+    return offsets, np.maximum(2 * np.sqrt((weights * offsets**2).sum(1, keepdims=True)), step_mm)
+
+
+def slice_levels_mm(body: Body, contours: Sequence[Contour], sex: Sex | None) -> Array | None:
+    """The reference man's level at each of the slices' faces, or None if nothing tells."""
+    scale = HEIGHT_MM[0] / for_sex(HEIGHT_MM, sex)
+    marks = [mark for contour in contours for mark in _organ_marks(body, contour, scale)]
+    marks += _vertex_mark(body)
+    marks = marks or _skeleton_mark(body)
+    if not marks:
+        return None
+    heights, levels = np.array(marks).T
+    rise, fall = heights[:, None] - heights, levels - levels[:, None]
+    apart = (fall > _LEAST_SPAN_MM) & (rise > 0)
+    if apart.any():
+        scale = float(np.clip(np.median(fall[apart] / rise[apart]), 0.85, 2.0))
+    faces_mm = (np.arange(len(body.mask) + 1) - 0.5) * body.scan.grid.spacing_mm[0]
+    return np.median(levels + scale * heights) - scale * faces_mm
+
+
+def _organ_marks(body: Body, contour: Contour, scale: float) -> list[tuple[float, float]]:
+    """(height in the scan, level) of the organ's ends, or of its middle if it shows neither."""
+    tissue = TISSUES[contour.tissue]
+    if contour.part in PART_LEVELS_MM:
+        top, bottom = PART_LEVELS_MM[contour.part]
+    elif tissue.distributed:
+        return []
+    else:
+        top = min(site.levels_mm[0] for site in tissue.sites)
+        bottom = max(site.levels_mm[1] for site in tissue.sites)
+    low, high = body.extent_mm(contour.region)
+    cuts = body.is_cut(contour.region)
+    short = not any(cuts) and scale * (high - low) < 0.5 * (bottom - top)
+    if all(cuts) or short or contour.part == "other":
+        return [((low + high) / 2, (top + bottom) / 2)]
+    return [mark for mark, cut in zip([(low, bottom), (high, top)], cuts, strict=True) if not cut]
+
+
+def _is_skull(body: Body) -> Array:
+    """The slices that are as small and as bony as a head's."""
+    bone_mm2 = body.bone.sum(axis=(1, 2)) * body.scan.grid.spacing_mm[1:].prod()
+    return (body.area_mm2 < _HEAD_AREA_MM2) & (bone_mm2 > _SKULL_SHARE * body.area_mm2)
+
+
+def _vertex_mark(body: Body) -> list[tuple[float, float]]:
+    """The top of the head: the body tapers to an end, and a skull lies below it."""
+    step_mm = body.scan.grid.spacing_mm[0]
+    top = int(np.flatnonzero(body.area_mm2)[-1])
+    below = slice(max(0, top - round(80 / step_mm)), top + 1)
+    areas = body.area_mm2[below]
+    tapers = areas[-2:].max() < 0.4 * areas.max() and areas.max() > 0.3 * _HEAD_AREA_MM2
+    return [((top + 0.5) * step_mm, 0.0)] if tapers and _is_skull(body)[below].mean() > 0.7 else []
+
+
+def _skeleton_mark(body: Body) -> list[tuple[float, float]]:
+    """Without lungs or contours: a head, a pelvis with bone far out, or an abdomen with a spine."""
+    heights_mm = np.arange(len(body.mask)) * body.scan.grid.spacing_mm[0]
+    present = body.area_mm2 > 0
+    skull = _is_skull(body)
+    if skull.sum() > 0.5 * present.sum():
+        return [(float(heights_mm[skull].mean()), _HEAD_LEVEL_MM)]
+    bone = body.bone.sum(axis=1) * body.scan.grid.spacing_mm[1:].prod()
+    if np.median(body.area_mm2[present]) < _HEAD_AREA_MM2 or np.median(bone.sum(1)[present]) < 500:
+        return []
+    outer_mm2 = (bone * (np.abs(np.abs(body.left) - 0.55) < 0.25)).sum(axis=1)
+    hips = np.where(outer_mm2 > 1500, outer_mm2, 0)
+    if hips.any():
+        return [(float(np.average(heights_mm, weights=hips)), _HIPS_LEVEL_MM)]
+    return [(float(heights_mm[present].mean()), _ABDOMEN_LEVEL_MM)]

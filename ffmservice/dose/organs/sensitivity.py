@@ -1,0 +1,252 @@
+"""The sensitivity map: the effective dose of a joule absorbed in each voxel."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ffmservice.core.arrays import Array
+from ffmservice.core.errors import InputError, unknown_choice
+from ffmservice.dose.organs.anatomy import Body, describe_body, slice_levels_mm
+from ffmservice.dose.organs.atlas import Atlas
+from ffmservice.dose.organs.body import find_body, find_lungs
+from ffmservice.dose.organs.contours import (
+    Contour,
+    Region,
+    mask_of,
+    organ_contours,
+    union,
+    volume_cc,
+)
+from ffmservice.dose.organs.doses import Source, TissueDose, tissue_doses
+from ffmservice.dose.organs.naming import Assignment, assign_tissues, find_name
+from ffmservice.dose.organs.scan import Scan
+from ffmservice.dose.organs.tissues import TISSUES
+from ffmservice.dose.organs.user_map import fit_user_map
+from ffmservice.geometry.case import Case, Sex, Structure
+from ffmservice.geometry.grid import Volume
+from ffmservice.physics.hounsfield import HounsfieldTable
+
+
+@dataclass(frozen=True, eq=False)
+class Organ:
+    """A tissue or a structure. Its mean dose is taken over all of it, also outside the scan."""
+
+    voxels: Array
+    """Distinct flat indices into the map."""
+    gy_per_j: Array
+    mass_kg: float
+    """Of the whole organ."""
+    share_in_scan: float
+    source: Source
+
+    def mean_dose_gy(self, energy_j: Array) -> float:
+        return float(np.sum(self.gy_per_j * energy_j.ravel()[self.voxels], dtype=float))
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """Arrays are on the grid of the CT numbers that they were built from."""
+
+    body: Array
+    mass_kg: Array
+    """Of every voxel, the couch's too."""
+    effective_sv_per_j: Array
+    """What mSv are reported from."""
+    steering: Array
+    """What the design spends: the same array, unless the user has weighted something."""
+    organs: dict[str, Organ]
+    uncontoured: dict[str, Organ]
+    """The organs, and the rests of partly drawn ones, that had to be placed without a contour."""
+    assignments: list[Assignment]
+    sex: Sex | None
+    """None is the mean of both."""
+    cut_ends_mm: tuple[float | None, float | None]
+    """The z of the CT's lower and upper end, where the patient goes on past it."""
+    warnings: tuple[str, ...]
+    _scan: Scan = field(repr=False)
+    _structures: Sequence[Structure] = field(repr=False)
+
+    def organ(self, name: str) -> Organ:
+        """Any structure, or any tissue in the scan."""
+        return _named(name, self._structures, self.organs, self._scan)[1]
+
+
+def build_sensitivity(
+    case: Case,
+    hu: Volume,
+    table: HounsfieldTable,
+    *,
+    sex: Sex | None,
+    tissues: Mapping[str, str],
+    structure_weights: Mapping[str, float],
+    absolute: bool,
+) -> Sensitivity:
+    """The map on the grid of `hu`, which is `case.ct` resampled. See docs/sensitivity.md."""
+    if absolute and case.sensitivity is None:
+        raise InputError(
+            "SENSITIVITY_MISSING",
+            "The sensitivity is said to be absolute, but no map was given. Give one, or leave "
+            "out sensitivity_absolute.",
+        )
+    assignments = assign_tissues(case.structures, tissues)
+    scan = Scan.of(hu, table)
+    body, contours, warnings = _survey(case, scan, assignments)
+    sex = _sex(sex or case.patient.sex, contours, warnings)
+    levels_mm = slice_levels_mm(body, contours, sex)
+    if levels_mm is None:
+        warnings.append(
+            "Neither contours nor CT numbers tell which part of the body this is, so all tissue "
+            "has the whole body's mean sensitivity. Contour an organ, or give a sensitivity map."
+        )
+    doses = tissue_doses(body, contours, Atlas(body, levels_mm, sex), sex)
+    organs = {name: _tissue_organ(scan, dose) for name, dose in doses.items()}
+    # A contoured prostate or uterus counts whatever the stated sex.
+    weights = {name: TISSUES[name].weight_for(sex) or TISSUES[name].weight for name in organs}
+    effective = np.zeros(hu.grid.shape, np.float32)
+    for name, organ in organs.items():
+        effective.ravel()[organ.voxels] += weights[name] * organ.gy_per_j
+
+    steering = effective
+    if case.sensitivity is not None:
+        icrp = effective.ravel()[scan.original_index]
+        fitted, notes = fit_user_map(case.sensitivity, scan, body.mask, icrp, absolute)
+        steering = scan.restored(fitted)
+        effective = steering if absolute else effective
+        warnings += notes
+        weights = {}
+    if structure_weights:
+        chosen = {n: _named(n, case.structures, organs, scan) for n in structure_weights}
+        tissue_of = {name: name for name in organs} | {a.structure: a.tissue for a in assignments}
+        steering = steering.copy()
+        for tissue, weight in weights.items():
+            own = [organ for name, organ in chosen.values() if tissue_of[name] == tissue]
+            _withdraw(steering, organs[tissue], weight, own)
+        for asked, (name, organ) in chosen.items():
+            steering.ravel()[organ.voxels] += structure_weights[asked] * organ.gy_per_j
+            organs.setdefault(name, organ)
+
+    return Sensitivity(
+        body=scan.restored(body.mask),
+        mass_kg=scan.restored(scan.mass_kg),
+        effective_sv_per_j=effective,
+        steering=steering,
+        organs=organs,
+        uncontoured={
+            name: _organ(scan, dose.estimated, dose.whole_kg, "atlas")
+            if dose.drawn
+            else organs[name]
+            for name, dose in doses.items()
+            if dose.estimated and not TISSUES[name].distributed and levels_mm is not None
+        },
+        assignments=assignments,
+        sex=sex,
+        cut_ends_mm=_cut_ends_mm(body),
+        warnings=tuple(warnings),
+        _scan=scan,
+        _structures=case.structures,
+    )
+
+
+def _survey(
+    case: Case, scan: Scan, assignments: Sequence[Assignment]
+) -> tuple[Body, list[Contour], list[str]]:
+    """The body, the contours inside it with any lungs found by HU, and warnings."""
+    drawn = organ_contours(scan, case.structures, assignments)
+    organs = union([c.region for c in drawn if not TISSUES[c.tissue].distributed], scan) > 0.5
+    outline = mask_of("outline", scan, case.structures, assignments)
+    equipment = mask_of("equipment", scan, case.structures, assignments)
+    mask = find_body(scan, case.patient.position, outline, equipment, organs)
+    contours, warnings = [], []
+    for contour in drawn:
+        inside = replace(contour, region=contour.region.within(mask))
+        if len(inside.region.voxels):
+            contours.append(inside)
+        elif contour.volume_cc:
+            warnings.append(f"{contour.name!r} lies outside the scanned body, and was not used.")
+    lung_sides = {c.side for c in contours if c.tissue == "lungs" and not c.is_piece}
+    if not lung_sides >= {"left", "right"} and (lungs := find_lungs(scan, mask)).any():
+        known = union([c.region for c in contours if c.tissue == "lungs"], scan) > 0
+        if "both" not in lung_sides or known[lungs].mean() < 0.7:
+            found_cc = volume_cc(Volume(lungs, scan.grid))
+            contours.append(Contour("", "lungs", Region.of(lungs), found_cc))
+    return describe_body(scan, mask, organs, case.ct.grid), contours, warnings
+
+
+def _sex(stated: Sex | None, contours: Sequence[Contour], warnings: list[str]) -> Sex | None:
+    by_part: dict[str, Sex] = {"testes": "male", "ovaries": "female"}
+    shown = {
+        sex: contour.name
+        for contour in contours
+        if (sex := TISSUES[contour.tissue].sex or by_part.get(contour.part))
+    }
+    if stated:
+        warnings += [
+            f"The patient is taken to be {stated}, yet has the structure {name!r}. Check the sex."
+            for sex, name in shown.items()
+            if sex != stated
+        ]
+        return stated
+    if len(shown) == 1:
+        return next(iter(shown))
+    warnings.append(
+        "The patient's sex is not known, so organs are the mean of a man's and a woman's. "
+        "Give the sex to place breasts and gonads better."
+    )
+    return None
+
+
+def _organ(scan: Scan, gy_per_j: Region, whole_kg: float, source: Source) -> Organ:
+    voxels = scan.original_index.ravel()[gy_per_j.voxels]
+    return Organ(voxels, gy_per_j.shares, whole_kg, min(1.0, gy_per_j.mass_kg(scan)), source)
+
+
+def _tissue_organ(scan: Scan, dose: TissueDose) -> Organ:
+    regions = [region for region in (dose.drawn, dose.estimated) if region]
+    if len(regions) > 1:
+        regions = [Region.of(union(regions[:1], scan) + union(regions[1:], scan))]
+    return _organ(scan, regions[0], dose.whole_kg, dose.source)
+
+
+def _named(
+    asked: str, structures: Sequence[Structure], organs: Mapping[str, Organ], scan: Scan
+) -> tuple[str, Organ]:
+    """The structure or tissue that the user means. A structure goes before a tissue."""
+    names = [structure.name for structure in structures]
+    name = asked if asked in organs else find_name(asked, names) or find_name(asked, organs)
+    if name is None:
+        raise unknown_choice("structure", asked, dict.fromkeys([*names, *organs]))
+    if name not in names:
+        return name, organs[name]
+    coverages = [s.coverage for s in structures if s.name == name and s.coverage is not None]
+    region = Region.of(union([Region.of(scan.covered(each)) for each in coverages], scan))
+    if not len(region.voxels):
+        raise InputError(
+            "STRUCTURE_EMPTY",
+            f"{name!r} has no volume inside the CT, so it has no dose. Choose another structure.",
+            name=name,
+        )
+    seen_cc = float(region.shares.sum(dtype=float)) * scan.grid.voxel_volume_mm3 / 1000
+    whole_kg = region.mass_kg(scan) * max(1.0, max(map(volume_cc, coverages)) / seen_cc)
+    gy_per_j = Region(region.voxels, region.shares / np.float32(whole_kg))
+    return name, _organ(scan, gy_per_j, whole_kg, "contour")
+
+
+def _withdraw(steering: Array, tissue: Organ, weight: float, weighted: Sequence[Organ]) -> None:
+    """Take a tissue's own weight out of the structures that the user has given another."""
+    if not weighted:
+        return
+    inside = np.zeros(steering.size, np.float32)
+    for organ in weighted:
+        per_j = organ.gy_per_j * (organ.mass_kg / tissue.mass_kg)
+        inside[organ.voxels] = np.maximum(inside[organ.voxels], per_j)
+    taken = weight * np.minimum(tissue.gy_per_j, inside[tissue.voxels])
+    steering.ravel()[tissue.voxels] = np.maximum(steering.ravel()[tissue.voxels] - taken, 0)
+
+
+def _cut_ends_mm(body: Body) -> tuple[float | None, float | None]:
+    feet, head = body.is_cut(Region.of(body.mask))
+    axis = int(np.abs(body.ct.axes[:, 2]).argmax())
+    middle_mm = float(body.ct.corners_mm()[:, 2].mean())
+    half_mm = abs(float(body.ct.affine[2, axis])) * body.ct.shape[axis] / 2
+    return middle_mm - half_mm if feet else None, middle_mm + half_mm if head else None

@@ -1,0 +1,74 @@
+import subprocess
+
+import numpy as np
+import pydicom
+import pytest
+
+from ffmservice.export.dicom import decimal
+from ffmservice.export.rtdose import write_rtdose
+from ffmservice.geometry.case import Patient
+from ffmservice.geometry.grid import Grid, Volume
+from tests.support import tool
+
+PATIENT = Patient("P-7", "Müller^Zoë", "19600131", "female", "1.2.3.4", "1.2.3.5", "FFP")
+COS, SIN = np.cos(0.3), np.sin(0.3)
+AXES = {
+    "axial": ((0, 0, 1), (0, 1, 0), (1, 0, 0)),
+    "feet first on the side": ((0, 0, -1), (1, 0, 0), (0, -1, 0)),
+    "sagittal": ((-1, 0, 0), (0, 0, 1), (0, 1, 0)),
+    "tilted": ((0, SIN, COS), (0, COS, -SIN), (1, 0, 0)),
+}
+
+
+def ramp_mgy(points_mm):
+    return 30 + points_mm @ (0.02, -0.05, 0.09)
+
+
+def dose(axes, shape=(20, 24, 28)):
+    grid = Grid.centered(shape, (3.0, 2.5, 10 / 3), (-100 / 7, 21.3, 55.5), axes)
+    return Volume(ramp_mgy(grid.centers_mm()).astype(np.float32), grid)
+
+
+@pytest.mark.parametrize("axes", AXES)
+def test_each_point_keeps_its_dose(tmp_path, axes):
+    given = dose(AXES[axes])
+    write_rtdose(given, PATIENT, tmp_path / "dose.dcm")
+    read = pydicom.dcmread(tmp_path / "dose.dcm")
+    assert read.ImageOrientationPatient == [1, 0, 0, 0, 1, 0]
+    assert (read.FrameOfReferenceUID, read.StudyInstanceUID) == ("1.2.3.5", "1.2.3.4")
+    assert (read.PatientName, read.DoseUnits) == ("Müller^Zoë", "GY")
+    frames, rows, columns = np.indices(read.pixel_array.shape)
+    z_mm = np.array(read.GridFrameOffsetVector)[frames]
+    points = np.stack([columns * read.PixelSpacing[1], rows * read.PixelSpacing[0], z_mm], -1)
+    points += np.array(read.ImagePositionPatient)
+    indices = given.grid.to_index(points)
+    inside = ((indices > -1e-4) & (indices < np.array(given.grid.shape) - 0.9999)).all(axis=-1)
+    assert inside.sum() > 0.85 * given.values.size
+    read_mgy = read.pixel_array * float(read.DoseGridScaling) * 1000
+    np.testing.assert_allclose(
+        read_mgy[inside], ramp_mgy(points)[inside], atol=read_mgy.max() / 2**16
+    )
+
+
+@pytest.mark.parametrize(
+    ("patient", "shape"),
+    [(PATIENT, (4, 5, 6)), (Patient(), (1, 5, 6)), (Patient("é" * 70, "A\\B", "?"), (2, 5, 6))],
+)
+def test_dciodvfy_finds_no_error(tmp_path, patient, shape):
+    write_rtdose(dose(AXES["axial"], shape), patient, tmp_path / "dose.dcm")
+    checked = subprocess.run([tool("dciodvfy"), tmp_path / "dose.dcm"], capture_output=True)
+    lines = checked.stderr.decode(errors="replace").splitlines()
+    assert "RTDose" in lines
+    assert [line for line in lines if "Error" in line] == []
+
+
+def test_no_dose_at_all(tmp_path):
+    grid = Grid.centered((2, 3, 4), 2.0)
+    write_rtdose(Volume(np.zeros(grid.shape), grid), PATIENT, tmp_path / "dose.dcm")
+    assert not pydicom.dcmread(tmp_path / "dose.dcm").pixel_array.any()
+
+
+@pytest.mark.parametrize("value", [-1 / 3, -1.23456789012345e-101, 1e22 / 7, -0.0, 123456.7890123])
+def test_decimal_strings_are_short_and_close(value):
+    assert len(decimal(value)) <= 16
+    assert float(decimal(value)) == pytest.approx(value, rel=1e-8, abs=0)
