@@ -1,6 +1,7 @@
 """Finding devices by name, through the `ffmservice.devices` entry points."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
@@ -33,12 +34,19 @@ def device_names() -> list[str]:
     return sorted(_entry_points())
 
 
+def device_settings(name: str, values: Mapping[str, Any] | None = None) -> DeviceSettings:
+    """The checked settings of the device called `name`, with defaults filled in."""
+    point = _entry_point(name)
+    with _blaming(point):
+        return _load(point).settings_type.parse(values or {}, f"{point.name} settings")
+
+
 def create_device(
     name: str, scanner: Scanner, settings: Mapping[str, Any] | None = None
 ) -> Device[Any]:
     """Mount the device called `name` on `scanner`."""
     point = _entry_point(name)
-    try:
+    with _blaming(point):
         device_type = _load(point)
         checked = device_type.settings_type.parse(settings or {}, f"{point.name} settings")
         device = device_type(checked, scanner)
@@ -47,16 +55,7 @@ def create_device(
             raise ValueError("two of its axes have the same name")
         if checked.calibration:
             checked.calibration.check_covers(device.level_range, scanner.protocol.kvp)
-    except FfmError:
-        raise
-    except (Exception, SystemExit) as error:  # a broken plugin disables only itself
-        raise InputError(
-            "DEVICE_UNAVAILABLE",
-            f"The driver {point.name!r} of {_provider(point)} is broken: {type(error).__name__}: "
-            f"{str(error)[:300]}. Repair or reinstall that package, or choose another device.",
-            name=point.name,
-        ) from error
-    return device
+        return device
 
 
 def capability(
@@ -101,6 +100,21 @@ def _entry_point(name: str) -> EntryPoint:
     if point is None:
         raise unknown_choice("device", name, sorted(points))
     return point
+
+
+@contextlib.contextmanager
+def _blaming(point: EntryPoint) -> Iterator[None]:
+    try:
+        yield
+    except FfmError:
+        raise
+    except (Exception, SystemExit) as error:  # a broken plugin disables only itself
+        raise InputError(
+            "DEVICE_UNAVAILABLE",
+            f"The driver {point.name!r} of {_provider(point)} is broken: {type(error).__name__}: "
+            f"{str(error)[:300]}. Repair or reinstall that package, or choose another device.",
+            name=point.name,
+        ) from error
 
 
 def _load(point: EntryPoint) -> type[Device[Any]]:

@@ -1,0 +1,88 @@
+"""How to reach a controller, and how closely a delivery must match its schedule."""
+
+import ipaddress
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from ffmservice.core.errors import InputError
+from ffmservice.core.settings import Settings
+from ffmservice.core.text import read_text
+
+
+class Tolerances(Settings):
+    """See docs/delivery.md. The defaults are assumed."""
+
+    position_mm: Annotated[float, Field(ge=0, le=10)] = 1.0
+    """The distance between the planned and the reported isocentre, and likewise the couch."""
+    angle_deg: Annotated[float, Field(ge=0, le=5)] = 0.5
+    """Each of the couch's rotations, the arc's start and its length."""
+    voltage_kv: Annotated[float, Field(ge=0, le=5)] = 0.5
+    control_share: Annotated[float, Field(gt=0, le=0.2)] = 0.005
+    """A control's error, as a share of its range."""
+    exposure_share: Annotated[float, Field(gt=0, le=0.5)] = 0.05
+    """The error of one frame's mAs."""
+
+
+class LinkSettings(Settings):
+    """One controller. Anything but loopback needs `ca`, and a token or a client certificate."""
+
+    address: str
+    ca: Path | None = None
+    cert: Path | None = None
+    key: Path | None = None
+    token_file: Path | None = None
+    lease_s: Annotated[float, Field(ge=0.2, le=60)] = 2.0
+    """The controller stops the beam if it hears no heartbeat for this long."""
+    hold_s: Annotated[float, Field(ge=0.2, le=3600)] = 300.0
+    """How long a prepared delivery waits for its kickoff."""
+    stall_s: Annotated[float, Field(ge=0.2, le=3600)] = 30.0
+    """The server stops a delivery that exposes no frame for this long."""
+    tolerances: Tolerances = Tolerances()
+
+    @model_validator(mode="after")
+    def _check_protection(self) -> Self:
+        if bool(self.cert) != bool(self.key) or (self.cert and not self.ca):
+            raise ValueError("a client certificate needs cert, key and ca")
+        if not is_loopback(self.address) and not (self.ca and (self.cert or self.token_file)):
+            raise ValueError(
+                f"{self.address} is not loopback, so it needs TLS and a credential: "
+                "give ca, and token_file or cert and key"
+            )
+        return self
+
+
+def is_loopback(address: str) -> bool:
+    """Whether HOST:PORT stays on this machine. No name is looked up."""
+    host, _, port = address.rpartition(":")
+    bracketed = host.startswith("[") and host.endswith("]")
+    plain = host and (bracketed or ":" not in host) and "/" not in host
+    if not (plain and port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 2**16):
+        raise InputError(
+            "ADDRESS_INVALID", f"{address!r} is not HOST:PORT, such as 127.0.0.1:50061."
+        )
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host.casefold() == "localhost"
+
+
+def read_pem(path: Path | None) -> bytes | None:
+    if path is None:
+        return None
+    text = read_text(path)
+    if "-----BEGIN " not in text:
+        raise InputError("CREDENTIAL_INVALID", f"{path.name} is not a PEM certificate or key.")
+    return text.encode()
+
+
+def read_token(path: Path) -> str:
+    token = read_text(path).strip()
+    if not (len(token) >= 16 and token.isascii() and token.isprintable()):
+        raise InputError(
+            "CREDENTIAL_INVALID",
+            f"{path.name} must hold one token of at least 16 ASCII characters. "
+            "`openssl rand -hex 32` makes one.",
+        )
+    return token
