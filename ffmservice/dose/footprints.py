@@ -8,15 +8,17 @@ however far apart the rays are.
 bone per mm, and of both times the weights. The first and last slices go on for ever.
 """
 
-import math
-
 import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import kernel
+from ffmservice.dose.lanes import lane, load, store, total
 
 FIELDS = 4
-_LANES = 16
+NODES = 8
+_CELLS = 4
+"""The most voxels that a footprint meets across a plane. The last takes whatever is left."""
+_UNITS = np.eye(FIELDS)
 
 
 @kernel
@@ -49,18 +51,6 @@ def running_sums_transposed(tissue: Array, sums: Array, totals: Array) -> None:
 
 
 @kernel
-def _mean_transmission(depth: np.float32, half_step: np.float32) -> np.float32:
-    """The mean of exp(−x) over depth ± half_step, in a form that the compiler can vectorise."""
-    one = np.float32(1)
-    y = min(depth, np.float32(32)) * np.float32(-1 / 32)
-    value = one + y * (one + y * (np.float32(0.5) + y * (np.float32(1 / 6) + y * np.float32(0.04))))
-    for _ in range(5):
-        value *= value
-    square = half_step * half_step
-    return value * (one + square * (np.float32(1 / 6) + square * np.float32(1 / 120)))
-
-
-@kernel
 def trace_columns(
     sums: Array,
     plane_shape: tuple[int, int],
@@ -74,156 +64,176 @@ def trace_columns(
     scattered: Array,
     transpose: bool,
 ) -> None:
-    """Add to `bins` [views, columns, rows, nodes] the weighted keV that a photon leaves behind.
+    """Add to `bins` [views, columns, rows, NODES] the weighted keV that a photon leaves behind.
 
     With `transpose`, `bins` holds photons, and what they leave goes to the last two fields of
     `sums`. Either way `scattered` gains the keV that a photon's first collision sends on.
     `edges` [views, columns + 1, 3] are the columns' edges halfway up the rows; several may share
     one column of `bins`. Points are in voxel indices.
     """
-    rows = len(v_edges_mm) - 1
-    split = (edges.shape[1] - 1) // bins.shape[1]
-    slices = sums.shape[1] // FIELDS - 1
-    room = (max(plane_shape) // _LANES + 1) * _LANES
-    # For each row and plane: the four means times the step, then the depth in water and in bone.
-    path = np.zeros((rows, FIELDS + 2, room), np.float32)
-    blend = np.zeros(sums.shape[1])
-    flat = sums.reshape(-1)
-    v_middle_mm = (v_edges_mm[0] + v_edges_mm[-1]) / 2
+    rows, parts = len(v_edges_mm) - 1, (edges.shape[1] - 1) // bins.shape[1]
+    most_planes = max(plane_shape)
+    lines = np.empty((most_planes, _CELLS), np.int64)
+    shares = np.empty((most_planes, _CELLS))
+    heights = np.empty((most_planes, 2))
+    paths = np.empty(most_planes * rows * FIELDS)
+    passing = np.empty(rows * NODES, np.float32)
+    lowest_mm, row_mm = (v_edges_mm[0] - v_edges_mm[-1]) / 2, v_edges_mm[1] - v_edges_mm[0]
+    # Short loops, one after another, keep more steps in flight than one long loop does.
     for view in range(len(sources)):
-        source = sources[view]
         for column in range(edges.shape[1] - 1):
-            left, right = edges[view, column], edges[view, column + 1]
-            run_1, run_2 = (
-                (left[1] + right[1]) / 2 - source[1],
-                (left[2] + right[2]) / 2 - source[2],
+            count = _find_footprints(
+                sources[view],
+                edges[view, column],
+                edges[view, column + 1],
+                (lowest_mm * v_axes[view, 0], row_mm * v_axes[view, 0]),
+                (plane_shape[0], plane_shape[1], sums.shape[1]),
+                lines,
+                shares,
+                heights,
             )
-            if abs(run_1) >= abs(run_2):
-                main, other, run, along, across = 1, 2, run_1, plane_shape[1], 1
-            else:
-                main, other, run, along, across = 2, 1, run_2, 1, plane_shape[1]
-            planes, width = plane_shape[main - 1], plane_shape[other - 1]
-            slope_a = (left[other] - source[other]) / (left[main] - source[main])
-            slope_b = (right[other] - source[other]) / (right[main] - source[main])
-            rise = (left[0] + right[0]) / 2 - source[0]
-            rise += (v_edges_mm[0] - v_middle_mm) * v_axes[view, 0]
-            rise_per_row = (v_edges_mm[1] - v_edges_mm[0]) * v_axes[view, 0]
-            for back in range(2 if transpose else 1):
-                count = 0
-                for step in range(planes):
-                    plane = step if run > 0 else planes - 1 - step
-                    ahead = plane - source[main]
-                    share = ahead / run
-                    a, b = ahead * slope_a, ahead * slope_b
-                    low, high = source[other] + 0.5 + min(a, b), source[other] + 0.5 + max(a, b)
-                    if share <= 0 or high <= 0 or low >= width:
-                        continue
-                    z_first, z_step = source[0] + 1.5 + share * rise, share * rise_per_row
-                    z_last = z_first + rows * z_step
-                    first = FIELDS * min(max(int(min(z_first, z_last)), 0), slices - 1)
-                    stop = FIELDS * (min(max(int(max(z_first, z_last)), 0), slices - 1) + 2)
-                    start, size = np.uint64(first), np.uint64(stop - first)
-                    scale = 1 / ((high - low) * z_step * abs(run))
-                    for i in range(size):
-                        blend[start + i] = 0.0
-                    if back:
-                        for edge in range(rows + 1):
-                            z = z_first + edge * z_step
-                            k = min(max(int(z), 0), slices - 1)
-                            for field in range(2, FIELDS):
-                                value = float(path[edge - 1, field, count]) if edge else 0.0
-                                value -= path[edge, field, count] if edge < rows else 0.0
-                                blend[FIELDS * k + field] += value * (k + 1 - z)
-                                blend[FIELDS * (k + 1) + field] += value * (z - k)
-                    for cell in range(max(int(low), 0), min(int(high) + 1, width)):
-                        overlap = (min(high, cell + 1) - max(low, cell)) * scale
-                        at = np.uint64((plane * along + cell * across) * sums.shape[1]) + start
-                        if back:
-                            for i in range(size):
-                                flat[at + i] += overlap * blend[start + i]
-                        else:
-                            for i in range(size):
-                                blend[start + i] += overlap * flat[at + i]
-                    if not back:
-                        _row_means(blend, z_first, z_step, slices, path, count)
-                    count += 1
-                if not back:
-                    target = column // split
-                    _attenuate(
-                        path,
-                        count,
-                        lengths_mm[view, column],
-                        coefficients,
-                        bins[view, target],
-                        scattered[view, target],
-                        transpose,
-                    )
+            _gather(sums, lines, shares, heights, count, rows, paths)
+            _attenuate(
+                paths,
+                count,
+                lengths_mm[view, column],
+                coefficients,
+                passing,
+                bins[view, column // parts],
+                scattered[view, column // parts],
+                transpose,
+            )
+            if transpose:
+                _spread(sums, lines, shares, heights, count, rows, paths)
 
 
 @kernel
-def _row_means(
-    blend: Array, z_first: float, z_step: float, slices: int, path: Array, plane: int
+def _find_footprints(
+    source: Array,
+    left: Array,
+    right: Array,
+    row_rise: tuple[float, float],
+    shape: tuple[int, int, int],
+    lines: Array,
+    shares: Array,
+    heights: Array,
+) -> int:
+    """Count the planes that a column crosses, and describe each, nearest the source first.
+
+    `lines` says where in `sums` the voxels under the footprint start, and `heights` where the
+    lowest row starts and how tall a row is. `shares` turns sums into shares of the ray's length.
+    """
+    down, over = (left[1] + right[1]) / 2 - source[1], (left[2] + right[2]) / 2 - source[2]
+    if abs(down) >= abs(over):
+        main, other, run, along, across = 1, 2, down, shape[1] * shape[2], shape[2]
+    else:
+        main, other, run, along, across = 2, 1, over, shape[2], shape[1] * shape[2]
+    planes, width = shape[main - 1], shape[other - 1]
+    slope_a = (left[other] - source[other]) / (left[main] - source[main])
+    slope_b = (right[other] - source[other]) / (right[main] - source[main])
+    z_slope, z_spread = (
+        ((left[0] + right[0]) / 2 - source[0] + row_rise[0]) / run,
+        row_rise[1] / run,
+    )
+    start_z, start_main, start_other = source[0] + 1.5, source[main], source[other] + 0.5
+    count = np.uint64(0)
+    for step in range(planes):
+        plane = step if run > 0 else planes - 1 - step
+        ahead = plane - start_main
+        low = start_other + min(ahead * slope_a, ahead * slope_b)
+        high = start_other + max(ahead * slope_a, ahead * slope_b)
+        if ahead * run <= 0 or high <= 0 or low >= width:
+            continue
+        heights[count, 0], heights[count, 1] = start_z + ahead * z_slope, ahead * z_spread
+        scale = 1 / ((high - low) * ahead * z_spread * abs(run))
+        low, high = max(low, 0.0), min(high, width)
+        first = int(low)
+        for cell in range(_CELLS):
+            end = high if cell == _CELLS - 1 else min(high, np.floor(low) + 1)
+            lines[count, cell] = plane * along + min(first + cell, width - 1) * across
+            shares[count, cell], low = (end - low) * scale, end
+        count += np.uint64(1)
+    return np.int64(count)  # type: ignore[return-value]
+
+
+@kernel
+def _gather(
+    sums: Array, lines: Array, shares: Array, heights: Array, count: int, rows: int, paths: Array
 ) -> None:
-    below_0 = below_1 = below_2 = below_3 = 0.0
-    at = np.uint64(plane)
-    for edge in range(len(path) + 1):
-        z = z_first + edge * z_step
-        k = min(max(int(z), 0), slices - 1)
-        i, part = FIELDS * k, z - k
-        sum_0 = blend[i] + part * (blend[i + 4] - blend[i])
-        sum_1 = blend[i + 1] + part * (blend[i + 5] - blend[i + 1])
-        sum_2 = blend[i + 2] + part * (blend[i + 6] - blend[i + 2])
-        sum_3 = blend[i + 3] + part * (blend[i + 7] - blend[i + 3])
-        if edge > 0:
-            path[edge - 1, 0, at], path[edge - 1, 1, at] = sum_0 - below_0, sum_1 - below_1
-            path[edge - 1, 2, at], path[edge - 1, 3, at] = sum_2 - below_2, sum_3 - below_3
-        below_0, below_1, below_2, below_3 = sum_0, sum_1, sum_2, sum_3
+    """Fill `paths` [planes, rows, FIELDS] with each footprint's mean, times its share of the ray."""
+    top_slice = sums.shape[1] // FIELDS - 2
+    for plane in range(count):
+        a, b, c, d = lines[plane, 0], lines[plane, 1], lines[plane, 2], lines[plane, 3]
+        p, q, r, s = shares[plane, 0], shares[plane, 1], shares[plane, 2], shares[plane, 3]
+        z, z_step, below = heights[plane, 0], heights[plane, 1], load(sums, 0)
+        for edge in range(rows + 1):
+            k = min(max(int(z), 0), top_slice)
+            i, j = k * FIELDS, (k + 1) * FIELDS
+            near = p * load(sums, a + i) + q * load(sums, b + i) + r * load(sums, c + i)
+            far = p * load(sums, a + j) + q * load(sums, b + j) + r * load(sums, c + j)
+            near, far = near + s * load(sums, d + i), far + s * load(sums, d + j)
+            above = near + (z - k) * (far - near)
+            if edge > 0:
+                store(paths, (plane * rows + edge - 1) * FIELDS, above - below)
+            z, below = z + z_step, above
+
+
+@kernel
+def _spread(
+    sums: Array, lines: Array, shares: Array, heights: Array, count: int, rows: int, paths: Array
+) -> None:
+    """The transpose of `_gather`."""
+    top_slice, nothing = sums.shape[1] // FIELDS - 2, 0 * load(sums, 0)
+    for plane in range(count):
+        for cell in range(_CELLS):
+            line, share = lines[plane, cell], shares[plane, cell]
+            z, z_step, below = heights[plane, 0], heights[plane, 1], nothing
+            for edge in range(rows + 1 if share != 0 else 0):
+                k = min(max(int(z), 0), top_slice)
+                at = line + k * FIELDS
+                above = load(paths, (plane * rows + edge) * FIELDS) if edge < rows else nothing
+                value = share * (below - above)
+                store(sums, at, load(sums, at) + value * (k + 1 - z))
+                store(sums, at + FIELDS, load(sums, at + FIELDS) + value * (z - k))
+                z, below = z + z_step, above
 
 
 @kernel
 def _attenuate(
-    path: Array,
+    paths: Array,
     count: int,
     lengths_mm: Array,
     coefficients: Array,
+    passing: Array,
     bins: Array,
     scattered: Array,
     transpose: bool,
 ) -> None:
-    """Carry each node's photons along each row's path, whose steps are shares of its length."""
-    padded = (count + _LANES - 1) // _LANES * _LANES
-    half = np.float32(0.5)
-    for row in range(len(path)):
-        water = bone = np.float32(0)
-        for plane in range(count):
-            path[row, 4, plane] = water + half * path[row, 0, plane]
-            path[row, 5, plane] = bone + half * path[row, 1, plane]
-            water += path[row, 0, plane]
-            bone += path[row, 1, plane]
-        for field in range(2, FIELDS):
-            for plane in range(0 if transpose else count, padded):
-                path[row, field, plane] = 0
-        length_mm = lengths_mm[row]
-        for node in range(bins.shape[1]):
-            in_water = coefficients[0, 0, node] * length_mm
-            in_bone = coefficients[0, 1, node] * length_mm
-            to_water = coefficients[1, 0, node] * length_mm
-            to_bone = coefficients[1, 1, node] * length_mm
-            photons, total = bins[row, node], np.float32(0)
-            for plane in range(padded):
-                passed = _mean_transmission(
-                    in_water * path[row, 4, plane] + in_bone * path[row, 5, plane],
-                    half * (in_water * path[row, 0, plane] + in_bone * path[row, 1, plane]),
+    """Carry each row's photons along its path. The transpose leaves its result in `paths`."""
+    lost_in_water, lost_in_bone = load(coefficients, 0), load(coefficients, NODES)
+    left_in_water, left_in_bone = load(coefficients, 2 * NODES), load(coefficients, 3 * NODES)
+    sent_by_water, sent_by_bone = load(coefficients, 4 * NODES), load(coefficients, 5 * NODES)
+    passing[:] = 1
+    rows = len(lengths_mm)
+    for plane in range(count):
+        for row in range(rows):
+            step, at, length_mm = (plane * rows + row) * FIELDS, row * NODES, lengths_mm[row]
+            path = load(paths, step) * length_mm
+            water, bone = lane(path, 0), lane(path, 1)
+            # exp(x) = 1 + x × series: written so, no photon is lost however long the step is.
+            x = lost_in_water * water + lost_in_bone * bone
+            series = 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24)))
+            leaving = load(passing, at) * (1 / (1 + x * series))
+            store(passing, at, leaving + 1e-20)  # denormal numbers are slow
+            mean = leaving * series
+            sent = sent_by_water * water + sent_by_bone * bone
+            store(scattered, at, load(scattered, at) + mean * sent)
+            if transpose:
+                mean = mean * (load(bins, at) * length_mm)
+                into_water = load(_UNITS, 2 * FIELDS) * total(mean * left_in_water)
+                store(
+                    paths, step, into_water + load(_UNITS, 3 * FIELDS) * total(mean * left_in_bone)
                 )
-                if transpose:
-                    path[row, 2, plane] += passed * photons * to_water
-                    path[row, 3, plane] += passed * photons * to_bone
-                else:
-                    total += passed * (
-                        to_water * path[row, 2, plane] + to_bone * path[row, 3, plane]
-                    )
-            bins[row, node] += total
-            depth = in_water * water + in_bone * bone
-            if depth > 0:
-                sent = coefficients[2, 0, node] * water + coefficients[2, 1, node] * bone
-                scattered[row, node] += max(sent, 0) * length_mm * (1 - math.exp(-depth)) / depth
+            else:
+                kept = left_in_water * lane(path, 2) + left_in_bone * lane(path, 3)
+                store(bins, at, load(bins, at) + mean * kept)

@@ -40,7 +40,7 @@ def absorption_per_mm(material: Material, energies_kev: Array) -> Array:
 
 
 def half_angle_quantiles(material: Material, energies_kev: Array) -> Array:
-    """[2, energies, QUANTILES + 1]: sin(θ/2) of Compton and Rayleigh scatter, by cumulative share."""
+    """[2, energies, QUANTILES + 1]: the quantiles of sin(θ/2) in Compton and Rayleigh scatter."""
     density = _angle_densities(material, energies_kev)
     steps = (density[..., 1:] + density[..., :-1]) * np.diff(_HALF_SINES)
     cumulative = np.pad(steps.cumsum(axis=-1), ((0, 0), (0, 0), (1, 0)))

@@ -1,23 +1,28 @@
 """The few energies that stand for every spectrum.
 
 `node_shares` splits a spectrum linearly onto the nodes. Dose is curved in energy, so true values
-at the nodes would overstate skin dose by several per cent. Each node instead carries the
-coefficients of the piecewise-linear curve that fits the true one best over a generic spectrum.
+at the nodes would overstate skin dose by several per cent. Each node's coefficients are instead
+adjusted until generic spectra, split in that way, give the dose that their own energies give.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from ffmservice.core.arrays import Array
+from ffmservice.dose.footprints import NODES
 from ffmservice.dose.interactions import absorption_per_mm, cross_sections_per_mm
 from ffmservice.physics.materials import BONE, WATER, material
 from ffmservice.physics.spectrum import node_shares
 
-_NODES = 8
 _LOWEST_NODE_KEV = 20.0
-_GENERIC_FILTER_MM = 4.0
-_FIT_DEPTH_MM = 50.0
+_FILTERS_MM = (("Al", 3.5), ("Al", 8.0), ("Al", 25.0), ("Fe", 2.0), ("Fe", 6.0))
+_PATHS_MM = np.array([(water, bone) for water in (2, 15, 45, 100, 200) for bone in (0, 3, 12)])
+_IMPORTANCE = np.outer((1, 0.4), 1 / (1 + _PATHS_MM @ (0.01, 0.1)))
+"""[water or bone, paths]: most dose is in soft tissue near the surface."""
+_PULL = 0.02
+"""The weight of a relative change in a coefficient, against that of a relative error in dose."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,26 +37,55 @@ class EnergyNodes:
     """What they send on."""
 
 
+@functools.lru_cache(maxsize=16)
 def energy_nodes(max_kev: float) -> EnergyNodes:
     """The nodes for spectra that end at or below `max_kev`."""
-    nodes = np.geomspace(min(_LOWEST_NODE_KEV, max_kev / 3), max_kev, _NODES)
-    fine = np.geomspace(nodes[0] / 2, max_kev, 120)
-    filtered = np.exp(-_GENERIC_FILTER_MM * material("Al").attenuation_per_mm(fine))
-    generic = (1.05 * max_kev - fine) * filtered  # Kramers' law, per step in log energy
-    shares = node_shares(fine, nodes)
-    fit = np.linalg.solve(shares.T * generic @ shares, shares.T * generic).T
+    nodes = np.geomspace(min(_LOWEST_NODE_KEV, max_kev / 3), max_kev, NODES)
+    fine = np.geomspace(nodes[0] / 2, max_kev, 100)
+    spectra = _generic_spectra(fine)
+    attenuation, absorbed = _true_coefficients(fine)
+    wanted = np.einsum("se,me,pe->smp", spectra, absorbed, np.exp(-_PATHS_MM @ attenuation))
+    split = spectra @ node_shares(fine, nodes)
 
-    attenuation = np.array([cross_sections_per_mm(one, fine).sum(axis=0) for one in (WATER, BONE)])
-    absorbed = np.array([absorption_per_mm(one, fine) for one in (WATER, BONE)]) * fine
-    scattered = attenuation * fine - absorbed
-    nominal = np.array([one.attenuation_per_mm(nodes) for one in (WATER, BONE)])
+    # Gauss-Newton in the logarithms of the coefficients.
+    nominal = _true_coefficients(nodes)
+    change = np.zeros_like(nominal)
+    for _ in range(6):
+        attenuation, absorbed = nominal * np.exp(change)
+        terms = np.einsum("sn,mn,pn->smpn", split, absorbed, np.exp(-_PATHS_MM @ attenuation))
+        dose = terms.sum(axis=-1)
+        terms /= dose[..., None]
+        by_attenuation = -np.einsum("smpn,pk,kn->smpkn", terms, _PATHS_MM, attenuation)
+        by_absorption = np.einsum("smpn,mk->smpkn", terms, np.eye(2))
+        slopes = np.stack([by_attenuation, by_absorption], axis=3).reshape(dose.size, -1)
+        slopes *= np.broadcast_to(_IMPORTANCE, dose.shape).reshape(-1, 1)
+        errors = (np.log(wanted / dose) * _IMPORTANCE).ravel()
+        change += np.linalg.solve(
+            slopes.T @ slopes + _PULL**2 * np.eye(change.size),
+            slopes.T @ errors - _PULL**2 * change.ravel(),
+        ).reshape(change.shape)
 
-    # Match the dose in water at the surface and at one depth, and its fall behind a little bone.
-    at_depth = absorbed[0] * np.exp(-_FIT_DEPTH_MM * attenuation[0])
-    fitted_at_depth = np.maximum(at_depth @ fit, 1e-30)
-    water = np.log(absorbed[0] @ fit / fitted_at_depth) / _FIT_DEPTH_MM
-    bone = (at_depth * attenuation[1]) @ fit / fitted_at_depth
-    fitted = np.clip([water, bone], 0.7 * nominal, 1.5 * nominal)
-    # A thick body sends on the same share of each collision, however soon the photon collides.
-    sent_on = (scattered / attenuation) @ fit * fitted
-    return EnergyNodes(nodes, fitted, absorbed @ fit, sent_on)
+    attenuation, absorbed = nominal * np.exp(change)
+    sent_per_collision = nodes - nominal[1] / nominal[0]
+    return EnergyNodes(nodes, attenuation, absorbed, sent_per_collision * attenuation)
+
+
+def _true_coefficients(energies_kev: Array) -> Array:
+    """[2, 2, energies]: attenuation and keV absorbed, in a mm of water and of bone."""
+    return np.array(
+        [
+            [cross_sections_per_mm(one, energies_kev).sum(axis=0) for one in (WATER, BONE)],
+            [absorption_per_mm(one, energies_kev) * energies_kev for one in (WATER, BONE)],
+        ]
+    )
+
+
+def _generic_spectra(energies_kev: Array) -> Array:
+    """[spectra, energies]: Kramers' law, per step in log energy, at several voltages and filters."""
+    peaks_kev = energies_kev[-1] * np.linspace(0.55, 1, 5)
+    bare = np.maximum(peaks_kev[:, None] - energies_kev, 0)
+    passed = [
+        np.exp(-thickness_mm * material(name).attenuation_per_mm(energies_kev))
+        for name, thickness_mm in _FILTERS_MM
+    ]
+    return np.concatenate([bare * one for one in passed])
