@@ -33,7 +33,7 @@ class Problem:
     roi: ArrayLike | None = None
     """The unknowns that B picks, as indices or a mask. Give this, `rois`, `weights` or `B`."""
     rois: Sequence[ArrayLike] | Array | None = None
-    """Several ROIs. The loss is the sum of `roi_weights` times the mean variance in each."""
+    """Several ROIs. `roi_weights` multiplies each one's mean variance, or its peak variance."""
     roi_weights: ArrayLike | None = None
     weights: ArrayLike | None = None
     """diag(BᵀB)"""
@@ -73,7 +73,8 @@ class Problem:
 class CheckedProblem:
     """A problem whose every field has been checked, in the engines' terms."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, for_peak: bool) -> None:
+        self._for_peak = for_peak
         projection = checks.matrix("A", problem.A)
         self._bins, self._unknowns = projection.shape
         self.rho, self.c = self._per_bin("rho", problem.rho), self._per_bin("c", problem.c)
@@ -122,7 +123,10 @@ class CheckedProblem:
             members = np.unique(checks.indices(f"rois[{number}]", roi, self._unknowns))
             if not len(members):
                 raise checks.invalid(f"rois[{number}] is empty. Leave it out.")
-            weights[members] += share / len(members)
+            if self._for_peak:
+                weights[members] = np.maximum(weights[members], share)
+            else:
+                weights[members] += share / len(members)
         return weights
 
     def _precision(self, problem: Problem) -> Array:

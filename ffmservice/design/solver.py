@@ -59,7 +59,7 @@ def solve(
 ) -> Solution:
     """Find a fluence within `gap` of the optimum. Bad input raises `InputError`."""
     _check_request(problem, goal, gap, method, max_steps)
-    checked = CheckedProblem(problem)
+    checked = CheckedProblem(problem, for_peak=goal == "least-peak-noise")
     rho, c, exact = checked.rho, checked.c, checked.loss
     level = _noise_level(checked) if goal == "least-dose" else None
     informative = (rho > 0) & (np.diff(exact.projection.indptr) > 0)

@@ -1,0 +1,1 @@
+"""The experiment of "Radiation design in computed tomography via convex optimization"."""
