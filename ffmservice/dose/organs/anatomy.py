@@ -7,21 +7,26 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.dose.organs.contours import Contour, Region
+from ffmservice.dose.organs.ends import CutEnds
 from ffmservice.dose.organs.scan import Scan, shrunk
 from ffmservice.dose.organs.tissues import HEIGHT_MM, PART_LEVELS_MM, TISSUES, for_sex
 from ffmservice.geometry.case import Sex
 from ffmservice.geometry.grid import Grid
 
-_END_GAP_MM = 4.0
-"""Contours often stop a slice short of the end that cuts their organ."""
 _BONE_HU = (100.0, 200.0, 600.0, 1200.0, 2000.0, 2500.0)
 _BONE = (0.0, 1.0, 1.0, 1.0, 1.0, 0.0)
 _MARROW = (0.0, 1.0, 1.0, 0.2, 0.0, 0.0)
 _HEAD_AREA_MM2 = 36_000.0
 _SKULL_SHARE = 0.1
+_SURELY_BONE_HU = 250.0
+"""Above the shading of a CBCT."""
+_LEAST_HIPS_MM = 20.0
+_SPINE_MM2, _HIPS_MM2 = 250.0, 1200.0
 _HEAD_LEVEL_MM, _ABDOMEN_LEVEL_MM, _HIPS_LEVEL_MM = 120.0, 650.0, 830.0
 _LEAST_SPAN_MM = 200.0
 """Landmarks any closer do not tell the patient's height."""
+_LEAST_SCALE, _MOST_SCALE = 0.85, 2.0
+"""The reference man's height over the patient's: from a very tall adult to a small child."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +43,7 @@ class Body:
     back: Array
     left: Array
     """[slices, rows] and [slices, columns]: -1 and 1 are the section's edges."""
-    ct: Grid
-
-    def is_cut(self, region: Region) -> tuple[bool, bool]:
-        """Whether the CT's end towards the feet, and its end towards the head, cut `region`."""
-        core = region.core()
-        indices = np.stack(np.unravel_index(core[:: 1 + len(core) // 20_000], self.mask.shape), 1)
-        axis = int(np.abs(self.ct.axes[:, 2]).argmax())
-        along = self.ct.to_index(self.scan.grid.to_patient(indices))[:, axis] + 0.5
-        gaps_mm = np.array([along.min(), self.ct.shape[axis] - along.max()])
-        gaps_mm *= self.ct.spacing_mm[axis]
-        feet, head = gaps_mm if self.ct.axes[axis, 2] > 0 else gaps_mm[::-1]
-        reach_mm = _END_GAP_MM + self.scan.grid.spacing_mm[0]
-        return bool(feet < reach_mm), bool(head < reach_mm)
+    ends: CutEnds
 
     def extent_mm(self, region: Region) -> Array:
         """The lower and upper end of `region`, measured from the first slice's centre."""
@@ -71,8 +64,9 @@ def describe_body(scan: Scan, mask: Array, soft_organs: Array, ct: Grid) -> Body
     width_mm = np.minimum(width_mm, 1.7 * depth_mm)  # any more is arms
     area_mm2 = by_row.sum(axis=1) * row_mm * column_mm
     surface = mask & ~shrunk(mask)
+    ends = CutEnds.of(scan, mask, ct)
     return Body(
-        scan, mask, surface, bone, marrow, area_mm2, back_mm / depth_mm, left_mm / width_mm, ct
+        scan, mask, surface, bone, marrow, area_mm2, back_mm / depth_mm, left_mm / width_mm, ends
     )
 
 
@@ -94,9 +88,9 @@ def slice_levels_mm(body: Body, contours: Sequence[Contour], sex: Sex | None) ->
         return None
     heights, levels = np.array(marks).T
     rise, fall = heights[:, None] - heights, levels - levels[:, None]
-    apart = (fall > _LEAST_SPAN_MM) & (rise > 0)
+    apart = (fall > _LEAST_SPAN_MM) & (rise > _LEAST_SPAN_MM / _MOST_SCALE)
     if apart.any():
-        scale = float(np.clip(np.median(fall[apart] / rise[apart]), 0.85, 2.0))
+        scale = float(np.clip(np.median(fall[apart] / rise[apart]), _LEAST_SCALE, _MOST_SCALE))
     faces_mm = (np.arange(len(body.mask) + 1) - 0.5) * body.scan.grid.spacing_mm[0]
     return np.median(levels + scale * heights) - scale * faces_mm
 
@@ -112,7 +106,10 @@ def _organ_marks(body: Body, contour: Contour, scale: float) -> list[tuple[float
         top = min(site.levels_mm[0] for site in tissue.sites)
         bottom = max(site.levels_mm[1] for site in tissue.sites)
     low, high = body.extent_mm(contour.region)
-    cuts = body.is_cut(contour.region)
+    cuts = body.ends.cut(contour.region.core())
+    seen_cc = contour.region.shares.sum() * body.scan.grid.voxel_volume_mm3 / 1000
+    if not any(cuts) and seen_cc < 0.5 * contour.volume_cc:  # a sliver in a small field of view
+        return []
     short = not any(cuts) and scale * (high - low) < 0.5 * (bottom - top)
     if all(cuts) or short or contour.part == "other":
         return [((low + high) / 2, (top + bottom) / 2)]
@@ -142,11 +139,14 @@ def _skeleton_mark(body: Body) -> list[tuple[float, float]]:
     skull = _is_skull(body)
     if skull.sum() > 0.5 * present.sum():
         return [(float(heights_mm[skull].mean()), _HEAD_LEVEL_MM)]
-    bone = body.bone.sum(axis=1) * body.scan.grid.spacing_mm[1:].prod()
-    if np.median(body.area_mm2[present]) < _HEAD_AREA_MM2 or np.median(bone.sum(1)[present]) < 500:
+    surely_bone = (body.bone > 0) & (body.scan.hu > _SURELY_BONE_HU)
+    bone = surely_bone.sum(axis=1) * body.scan.grid.spacing_mm[1:].prod()
+    is_trunk = np.median(body.area_mm2[present]) > _HEAD_AREA_MM2
+    if not is_trunk or np.median(bone.sum(axis=1)[present]) < _SPINE_MM2:
         return []
-    outer_mm2 = (bone * (np.abs(np.abs(body.left) - 0.55) < 0.25)).sum(axis=1)
-    hips = np.where(outer_mm2 > 1500, outer_mm2, 0)
-    if hips.any():
+    sides_mm2 = [(bone * (np.abs(body.left - out) < 0.25)).sum(axis=1) for out in (-0.55, 0.55)]
+    outer_mm2 = 2 * np.minimum(*sides_mm2)
+    hips = np.where(outer_mm2 > _HIPS_MM2, outer_mm2, 0)
+    if np.count_nonzero(hips) * body.scan.grid.spacing_mm[0] > _LEAST_HIPS_MM:
         return [(float(np.average(heights_mm, weights=hips)), _HIPS_LEVEL_MM)]
     return [(float(heights_mm[present].mean()), _ABDOMEN_LEVEL_MM)]

@@ -75,7 +75,7 @@ class Atlas:
 
     def _lacking(self, likeness: Array) -> Array:
         """The body's voxels in slices where none looks like the tissue, as in a water phantom."""
-        return self._body.mask & ~likeness.any(axis=(1, 2))[:, None, None]
+        return self._body.mask & ~likeness.any(axis=(1, 2), keepdims=True)
 
     def _by_slice(self, site: Site) -> Array:
         """The share of the whole tissue that this site puts in each slice."""

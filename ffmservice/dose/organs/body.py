@@ -10,6 +10,7 @@ from ffmservice.geometry.position import POSITIONS, room_axes
 
 _SOLID_HU = -400.0
 _FOAM_HU = -900.0
+_PLEURA_HU = -300.0
 _LUNG_HU = (-940.0, -500.0)
 """The range of a lung's median. Bowel gas is emptier."""
 _SHELL_MM = 4.0
@@ -62,7 +63,8 @@ def find_lungs(scan: Scan, body: Array) -> Array:
         if _LUNG_HU[0] < np.median(hu[members == label]) < _LUNG_HU[1]
     ]
     inside[inside] = np.isin(members, lungs)
-    return grown(inside, 2, everywhere) & airy
+    air_spaces = grown(inside, 2, everywhere) & (scan.hu < _PLEURA_HU)
+    return shrunk(grown(air_spaces)) & body  # closed over the vessels, as a contour is
 
 
 def _thick(mask: Array, radius: int, regrow: int = 1) -> Array:

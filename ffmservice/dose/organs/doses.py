@@ -44,14 +44,15 @@ def tissue_doses(
     # A contour of "the bowel" holds colon too.
     solid_organs = [contour.region for contour in organs if contour.tissue != "small_intestine"]
     soft = body.mask & (scan.hu > _SOFT_HU[0]) & (scan.hu < _SOFT_HU[1])
-    free = soft & (union(solid_organs, scan) < 0.5)
+    unclaimed = body.mask & (union(solid_organs, scan) < 0.5)
+    free = soft & unclaimed
     room = np.maximum(free, np.float32(_UNLIKELY) * body.mask)
     likeness = {
         "red_marrow": body.marrow,
         "bone_surface": body.bone,
         "skin": body.surface,
         "muscle": free & (scan.hu > _LEANEST_FAT_HU),
-        "lymph_nodes": free & ~body.surface,
+        "lymph_nodes": unclaimed,
     }
     doses = {}
     for name, tissue in TISSUES.items():
@@ -87,7 +88,9 @@ def _contoured(
     drawn_kg = region.mass_kg(scan)
     whole = [contour for contour in contours if not contour.is_piece]
     sides = {side for contour in whole for side in _sides(body, contour)}
-    cut = any(body.is_cut(region)) or (not tissue.superficial and _is_exposed(body, region))
+    cut = any(body.ends.cut(region.core())) or (
+        not tissue.superficial and _is_exposed(body, region)
+    )
     stretch = tissue.tubular and drawn_kg < _LEAST_TUBE_SHARE * reference_kg
 
     seen_cc = (

@@ -70,12 +70,16 @@ def assign_tissues(
 
 
 def find_name(name: str, choices: Iterable[str]) -> str | None:
-    """The choice that is `name`, or else the only one that differs just in case and padding."""
+    """The choice that is `name`, or else the only one that differs just in case and spacing."""
     distinct = set(choices)
     if name in distinct:
         return name
-    alike = [choice for choice in distinct if choice.strip().casefold() == name.strip().casefold()]
+    alike = [choice for choice in distinct if _loose(choice) == _loose(name)]
     return alike[0] if len(alike) == 1 else None
+
+
+def _loose(name: str) -> list[str]:
+    return unicodedata.normalize("NFKC", name).casefold().split()
 
 
 def _tissue_id(text: str) -> str | None:

@@ -141,7 +141,7 @@ def build_sensitivity(
         },
         assignments=assignments,
         sex=sex,
-        cut_ends_mm=_cut_ends_mm(body),
+        cut_ends_mm=body.ends.z_mm,
         warnings=tuple(warnings),
         _scan=scan,
         _structures=case.structures,
@@ -242,11 +242,3 @@ def _withdraw(steering: Array, tissue: Organ, weight: float, weighted: Sequence[
         inside[organ.voxels] = np.maximum(inside[organ.voxels], per_j)
     taken = weight * np.minimum(tissue.gy_per_j, inside[tissue.voxels])
     steering.ravel()[tissue.voxels] = np.maximum(steering.ravel()[tissue.voxels] - taken, 0)
-
-
-def _cut_ends_mm(body: Body) -> tuple[float | None, float | None]:
-    feet, head = body.is_cut(Region.of(body.mask))
-    axis = int(np.abs(body.ct.axes[:, 2]).argmax())
-    middle_mm = float(body.ct.corners_mm()[:, 2].mean())
-    half_mm = abs(float(body.ct.affine[2, axis])) * body.ct.shape[axis] / 2
-    return middle_mm - half_mm if feet else None, middle_mm + half_mm if head else None

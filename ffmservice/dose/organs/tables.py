@@ -9,10 +9,12 @@ from ffmservice.core.tables import Table, read_table
 
 Value = TypeVar("Value")
 
+_NOTES = ("comment", "comments", "note", "notes", "remark", "remarks")
+
 
 def read_weight_table(path: Path) -> dict[str, float]:
     """A table with the columns structure and weight."""
-    table = read_table(path, ("structure", "weight"))
+    table = read_table(path, ("structure", "weight"), _NOTES)
     weights = table.numbers("weight").tolist()
     for line, weight in zip(table.lines, weights, strict=True):
         if weight < 0:
@@ -22,7 +24,7 @@ def read_weight_table(path: Path) -> dict[str, float]:
 
 def read_tissue_table(path: Path) -> dict[str, str]:
     """A table with the columns structure and tissue."""
-    table = read_table(path, ("structure", "tissue"))
+    table = read_table(path, ("structure", "tissue"), _NOTES)
     for line, tissue in zip(table.lines, table.columns["tissue"], strict=True):
         if not tissue:
             raise _invalid(

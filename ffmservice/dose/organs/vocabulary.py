@@ -188,8 +188,8 @@ ORGANS: tuple[tuple[str, str, frozenset[str]], ...] = tuple(
         (
             "kidneys",
             "",
-            "kidney kidneys niere nieren rein reins rinon rinones rene reni rim rins nier nyre "
-            "njure",
+            "kidney kidneys niere nieren rein reins rinon rinones rene reni rim+d rim+e rins "
+            "nier nyre njure",
         ),
         ("oral_mucosa", "", "oral mouth mundhohle mundhoehle buccale orale mondholte"),
         ("pancreas", "", "pancreas pankreas"),

@@ -74,7 +74,7 @@ def test_the_dicom_type_counts():
 
 def test_overrides():
     structures = [Structure("Heart"), Structure("OAR 7"), Structure("Lung L")]
-    found = assign_tissues(structures, {"heart": "None", "OAR 7": "Esophagus"})
+    found = assign_tissues(structures, {"heart": "None", "OAR\u00a07": "Esophagus"})
     assert [match.tissue for match in found] == [None, "oesophagus", "lungs"]
     with pytest.raises(InputError, match=r"Unknown structure 'Hart'.*'OAR 7'"):
         assign_tissues(structures, {"Hart": "heart"})

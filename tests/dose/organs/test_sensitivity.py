@@ -197,6 +197,13 @@ def test_lungs_that_the_field_of_view_cuts_open_stay_in_the_body():
     assert found.organs["lungs"].mass_kg == pytest.approx(1.2)
 
 
+def test_empty_slices_do_not_hide_that_an_organ_is_cut():
+    padded = np.where((Z < -410) & (Z > -600), HU, np.float32(-1000))
+    found = build(manikin(hu=padded))
+    assert found.organs["lungs"].mass_kg == pytest.approx(1.2)
+    assert found.cut_ends_mm == pytest.approx((-600, -410))
+
+
 def test_an_empty_scan_is_refused():
     with pytest.raises(InputError, match="Hounsfield"):
         build(Case(Volume(np.full((4, 8, 8), -1000, np.float32), Grid.centered((4, 8, 8), 4))))

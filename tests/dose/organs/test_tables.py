@@ -8,7 +8,7 @@ def test_tables_as_a_spreadsheet_saves_them(tmp_path):
     path = tmp_path / "table.csv"
     path.write_text("Weights\r\nStructure;Weight\r\nFötus;0,5\r\n\r\nLens, L;0\r\n", "utf-16")
     assert read_weight_table(path) == {"Fötus": 0.5, "Lens, L": 0}
-    path.write_text("tissue,structure\nheart,OAR 1\nnone,Lung old\n")
+    path.write_text("tissue,structure,Remarks\nheart,OAR 1,checked\nnone,Lung old\n")
     assert read_tissue_table(path) == {"OAR 1": "heart", "Lung old": "none"}
 
 
