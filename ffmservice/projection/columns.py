@@ -16,11 +16,22 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import kernel
 from ffmservice.projection.joseph import in_plane_path
-from ffmservice.projection.lanes import LANES, add_scaled, aligned_zeros, load, split, spread, store
+from ffmservice.projection.lanes import (
+    LANES,
+    add_scaled,
+    aligned_zeros,
+    load,
+    prefetch,
+    split,
+    spread,
+    store,
+)
 
 # Neighbouring views cross nearly the same voxels. Taking them together, column by column, keeps
 # those voxels in the cache however large the volume is.
 _VIEWS_TOGETHER = 8
+# The processor cannot guess which stacks of voxels come next.
+_PLANES_AHEAD = 2
 
 
 class Rays(NamedTuple):
@@ -198,7 +209,11 @@ def project_block(
                 store(sums, row * LANES, zero)
             for plane in range(planes):
                 near, far, x = stacks[plane, 0] * depth, stacks[plane, 1] * depth, blends[plane]
+                ahead = min(plane + _PLANES_AHEAD, planes - 1)
+                next_near, next_far = stacks[ahead, 0] * depth, stacks[ahead, 1] * depth
                 for k in range(stacks[plane, 2] * LANES, stacks[plane, 3] * LANES, LANES):
+                    prefetch(block, next_near + k)
+                    prefetch(block, next_far + k)
                     blend = add_scaled(zero, one - x, load(block, near + k))
                     store(line, k, add_scaled(blend, x, load(block, far + k)))
                 for row in range(len(rows)):
@@ -228,7 +243,11 @@ def project_block(
                     store(line, k, add_scaled(load(line, k), one - z, value))
                     store(line, k + LANES, add_scaled(load(line, k + LANES), z, value))
                 near, far, x = stacks[plane, 0] * depth, stacks[plane, 1] * depth, blends[plane]
+                ahead = min(plane + _PLANES_AHEAD, planes - 1)
+                next_near, next_far = stacks[ahead, 0] * depth, stacks[ahead, 1] * depth
                 for k in range(stacks[plane, 2] * LANES, stacks[plane, 3] * LANES, LANES):
+                    prefetch(result, next_near + k)
+                    prefetch(result, next_far + k)
                     blend = load(line, k)
                     store(line, k, zero)
                     store(result, near + k, add_scaled(load(result, near + k), one - x, blend))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from ffmservice.core.arrays import Array
@@ -72,6 +73,20 @@ def _store(typing: Any, array: Any, index: Any, values: Any) -> Any:
     return types.void(array, types.intp, _LANES), emit
 
 
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start fetching array[index] into the cache. An index out of range does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, array, *arguments, ir.IntType(8))
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, keep_close, of_data = word(0), word(3), word(1)
+        builder.call(function, [address, for_reading, keep_close, of_data])
+
+    return types.void(array, types.intp), emit
+
+
 def _spread(typing: Any, value: Any) -> Any:
     """One number in every lane."""
 
@@ -114,6 +129,7 @@ def _split(typing: Any, positions: Any, top: Any, cells: Any, fractions: Any, in
 
 load = _intrinsic(_load)
 store = _intrinsic(_store)
+prefetch = _intrinsic(_prefetch)
 spread = _intrinsic(_spread)
 add_scaled = _intrinsic(_add_scaled)
 split = _intrinsic(_split)

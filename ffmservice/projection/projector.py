@@ -13,7 +13,7 @@ from ffmservice.projection import columns
 from ffmservice.projection.joseph import trace_rays
 from ffmservice.projection.lanes import LANES, aligned_zeros
 
-_MOST_ROWS_IN_BAND = 32
+_MOST_ROWS_IN_BAND = 64
 _MOST_LEAN_VOXELS = 1e-5
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -159,6 +159,6 @@ class Projector:
         """The detector's rows, in bands thin enough for the cache, each with room to work in."""
         v_mm = self.geometry.v_mm
         for band in np.array_split(np.arange(len(v_mm)), -(-len(v_mm) // _MOST_ROWS_IN_BAND)):
-            # Neighbouring rows add to the same voxel, and would wait for each other if taken in turn.
+            # Neighbouring rows add to the same voxel. Shuffled, they need not wait for each other.
             rows = band[np.argsort(band * _GOLDEN_RATIO % 1)]
             yield rows, columns.new_path(self._shape, v_mm[rows])
