@@ -54,7 +54,8 @@ class ExactLoss:
             self.projection = self.projection[:, self.unknown]
             self.target = self.target[:, self.unknown]
         self._normal = NormalMatrix(self.projection)
-        self._rank_checked = False
+        self._enough_rays: Array | None = None
+        """The bins with information when H was last found to have full rank."""
 
     def score(self, information: Array) -> Score:
         """However inexactly X = H⁻¹ Bᵀ is solved for, the score's minorant is true.
@@ -110,7 +111,9 @@ class ExactLoss:
         diagonal = matrix.diagonal() + self.precision
         np.fill_diagonal(matrix, diagonal)
         factor, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)
-        if failed or not (self._rank_checked or _has_full_rank(factor, diagonal)):
+        rays = information.reshape(-1) > 0
+        checked = self._enough_rays is not None and np.array_equal(rays, self._enough_rays)
+        if failed or not (checked or _has_full_rank(factor, diagonal)):
             unseen = int((diagonal == 0).sum())
             cause = "the rays that carry photons do not determine every unknown"
             if unseen:
@@ -121,7 +124,7 @@ class ExactLoss:
                 f"H is singular: {cause}. Regularise it by setting lam (λ) to {level}, such as "
                 f"{0.003 * diagonal.mean() or 1:.2g}; or add rays, or mark voxels as known.",
             )
-        self._rank_checked = True
+        self._enough_rays = rays
         return factor
 
 

@@ -45,7 +45,7 @@ def level_peak(
             bounds = _Majorants(variances, descents, anchor, feasible, record.floor, multipliers)
             weights = bounds.worst_weights(weights + gap / 100 / rows)
             numerators, plain = bounds.step(weights)
-            current, multipliers = weights @ variances, bounds.multipliers
+            current, multipliers = float(weights @ variances), bounds.multipliers
         assert multipliers is not None
         descent = (descents @ weights).reshape(trial.shape)
         minorant = Minorant.touching(float(weights @ variances), descent, trial)

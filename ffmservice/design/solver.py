@@ -4,9 +4,11 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Literal, get_args
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError, unknown_choice
@@ -60,6 +62,27 @@ def solve(
     """Find a fluence within `gap` of the optimum. Bad input raises `InputError`."""
     _check_request(problem, goal, gap, method, max_steps)
     checked = CheckedProblem(problem, for_peak=goal == "least-peak-noise")
+    with _numpy_blas().limit(limits=1):
+        return _solve(checked, goal, gap, method, max_steps, progress)
+
+
+@functools.cache
+def _numpy_blas() -> ThreadpoolController:
+    """NumPy's own BLAS, if it has one: its idle threads spin on the cores that SciPy's need."""
+    everything = ThreadpoolController()
+    paths = [Path(library["filepath"]) for library in everything.info()]
+    own = [str(path) for path in paths if path.parent.name == "numpy.libs"]
+    return everything.select(filepath=own)
+
+
+def _solve(
+    checked: CheckedProblem,
+    goal: Goal,
+    gap: float,
+    method: MethodName,
+    max_steps: int,
+    progress: Progress,
+) -> Solution:
     rho, c, exact = checked.rho, checked.c, checked.loss
     level = _noise_level(checked) if goal == "least-dose" else None
     informative = (rho > 0) & (np.diff(exact.projection.indptr) > 0)

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from tests.design.bare_problems import (
     keeps_constraints,
     small_problem,
 )
-from tests.support import shared
+from tests.support import ROOT, shared
 
 GAP = 1e-3
 RANDOM = np.random.default_rng(1)
@@ -216,3 +217,11 @@ def test_a_step_limit_still_gives_a_true_bound():
 def test_bad_problems_are_refused_with_their_cause(changes, message):
     with pytest.raises(InputError, match=message):
         solve(small_problem(**changes))
+
+
+def test_the_manuals_examples_run():
+    examples = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/solving.md").read_text("utf-8"), re.S
+    )
+    assert len(examples) == 2
+    exec("\n".join(examples), {})

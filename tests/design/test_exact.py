@@ -96,6 +96,14 @@ def test_the_bound_holds_from_any_point_with_any_multipliers(seed, lam):
         assert 0 < bound <= covariance(problem, good).trace()
 
 
+def test_rank_is_checked_again_when_rays_go_dark():
+    for seed in range(20):
+        loss = setting(seed, 0.0)[1]
+        loss.score(np.ones(BINS))
+        with pytest.raises(InputError, match="singular"):
+            loss.score((np.arange(BINS) < UNKNOWNS - 1).astype(float))
+
+
 @pytest.mark.parametrize("fault", ["empty column", "twin columns", "too few rays"])
 def test_a_singular_h_names_the_remedy(fault):
     for seed in range(20):
