@@ -1,0 +1,244 @@
+"""One method for each thing that a console does."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from google.protobuf.json_format import MessageToDict
+
+from ffmservice.core.errors import FfmError
+from ffmservice.core.progress import Progress, part, silent
+from ffmservice.geometry.couch import CouchPose
+from ffmservice.service import errors
+from ffmservice.service import options as option_messages
+from ffmservice.service.client import transfers
+from ffmservice.service.client.records import RecordClient
+from ffmservice.service.files import check_name
+from ffmservice.service.jobs.kinds import REPORT_FILE
+from ffmservice.v1 import case_service_pb2 as cases
+from ffmservice.v1 import delivery_service_pb2 as deliveries
+from ffmservice.v1 import operation_service_pb2 as operations
+from ffmservice.v1 import plan_service_pb2 as plans
+from ffmservice.v1 import schedule_pb2
+
+if TYPE_CHECKING:
+    from ffmservice.intake.selection import Selection
+    from ffmservice.planning.options import PlanOptions
+
+PathLike = str | os.PathLike[str]
+
+
+class Client(RecordClient):
+    """A connection to `ffm serve`. Threads may share it.
+
+    Failures raise the errors that the same work raises in process. A method that waits for an
+    operation cancels it on Ctrl-C, or if `progress` raises.
+    """
+
+    def upload(
+        self,
+        inputs: PathLike | Sequence[PathLike],
+        sensitivity: PathLike | None = None,
+        masks: Mapping[str, PathLike] | None = None,
+        progress: Progress = silent,
+    ) -> cases.Case:
+        """Send files, folders and zips as one case."""
+        paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+        return transfers.upload(
+            self._connection,
+            self._cases.UploadCase,
+            [Path(path) for path in paths],
+            Path(sensitivity) if sensitivity else None,
+            {name: Path(path) for name, path in (masks or {}).items()},
+            progress,
+        )
+
+    def import_case(self, uids: str | Sequence[str], instance_count: int = 0) -> cases.Case:
+        """Make a case of DICOM objects that were pushed to the server."""
+        request = cases.ImportCaseRequest(uids=_listed(uids), instance_count=instance_count)
+        return self._connection.call(self._cases.ImportCase, request).case
+
+    def inspect(
+        self, case_ids: str | Sequence[str], selection: "Selection | None" = None
+    ) -> dict[str, Any]:
+        """What `ffm inspect --json` prints."""
+        request = cases.InspectCaseRequest(inputs=_inputs(case_ids, selection))
+        return MessageToDict(self._run(self._cases.InspectCase, request, silent).inspection)
+
+    def plan(
+        self,
+        case_ids: str | Sequence[str],
+        options: "PlanOptions",
+        selection: "Selection | None" = None,
+        *,
+        on_couch: bool = False,
+        timeout_s: float | None = None,
+        progress: Progress = silent,
+    ) -> plans.Plan:
+        request = plans.CreatePlanRequest(
+            inputs=_inputs(case_ids, selection),
+            options=option_messages.to_message(options),
+            scheduling=_scheduling(on_couch, timeout_s),
+        )
+        return self.get_plan(self._run(self._plans.CreatePlan, request, progress).plan_id)
+
+    def replan(
+        self,
+        plan_id: str,
+        couch: CouchPose | None = None,
+        pilot_ids: str | Sequence[str] = (),
+        selection: "Selection | None" = None,
+        *,
+        on_couch: bool = True,
+        timeout_s: float | None = None,
+        progress: Progress = silent,
+    ) -> plans.Plan:
+        """A new plan for today's read-out of the couch, or for today's pilot."""
+        request = plans.ReplanRequest(
+            plan_id=plan_id,
+            couch=_couch(couch),
+            pilot=_inputs(pilot_ids, selection) if pilot_ids else None,
+            scheduling=_scheduling(on_couch, timeout_s),
+        )
+        return self.get_plan(self._run(self._plans.Replan, request, progress).plan_id)
+
+    def download(
+        self, plan_id: str, folder: PathLike, report: bool = True, progress: Progress = silent
+    ) -> None:
+        """Write the files that `ffm plan` writes, in place of any with the same names."""
+        names = [file.name for file in self.get_plan(plan_id).files] + [REPORT_FILE] * report
+        for index, name in enumerate(names):
+            check_name(name)
+            progress(f"Fetching {name}", index / len(names))
+            request = plans.DownloadPlanFileRequest(plan_id=plan_id, name=name)
+            method = self._plans.DownloadPlanFile
+            transfers.download(self._connection, method, request, Path(folder, name))
+
+    def plan_files(
+        self,
+        inputs: PathLike | Sequence[PathLike],
+        options: "PlanOptions",
+        folder: PathLike,
+        selection: "Selection | None" = None,
+        sensitivity: PathLike | None = None,
+        masks: Mapping[str, PathLike] | None = None,
+        progress: Progress = silent,
+    ) -> plans.Plan:
+        """Upload, plan and download. If planning fails, the server does not keep the files."""
+        case = self.upload(inputs, sensitivity, masks, part(progress, 0.0, 0.1))
+        with _on_failure(lambda: self.delete(case.id)):
+            plan = self.plan(case.id, options, selection, progress=part(progress, 0.1, 0.8))
+        self.download(plan.id, folder, progress=part(progress, 0.8, 1.0))
+        return plan
+
+    def approve(
+        self,
+        plan_id: str,
+        schedule_digest: str,
+        shifts: CouchPose | None = None,
+        new_pilot: bool = False,
+        comment: str = "",
+    ) -> plans.Approval:
+        """Replans inherit this within `shifts` either way; on a new pilot only if allowed."""
+        inherited = plans.ShiftRange(couch=_couch(shifts), new_pilot=new_pilot)
+        request = plans.ApprovePlanRequest(
+            plan_id=plan_id,
+            schedule_digest=schedule_digest,
+            shifts=inherited if shifts or new_pilot else None,
+            comment=comment,
+        )
+        return self._connection.call(self._plans.ApprovePlan, request).approval
+
+    def revoke(self, plan_id: str) -> None:
+        request = plans.RevokeApprovalRequest(plan_id=plan_id)
+        self._connection.call(self._plans.RevokeApproval, request)
+
+    def prepare(
+        self, plan_id: str, controller: str, context: schedule_pb2.ScanContext
+    ) -> deliveries.Delivery:
+        """Check and load a plan. `context` is the patient and the room as they are now."""
+        request = deliveries.PrepareDeliveryRequest(
+            plan_id=plan_id, controller=controller, context=context
+        )
+        return self._connection.call(self._deliveries.PrepareDelivery, request).delivery
+
+    def start(self, delivery_id: str, progress: Progress = silent) -> deliveries.Delivery:
+        """Expose. If the scan ends early this raises; `get_delivery` then has the record."""
+        request = deliveries.StartDeliveryRequest(delivery_id=delivery_id)
+        with _on_failure(lambda: self.stop(delivery_id)):
+            started = self._connection.call(self._deliveries.StartDelivery, request)
+            self.wait(started.operation.id, progress)
+        return self.get_delivery(delivery_id)
+
+    def stop(self, delivery_id: str) -> deliveries.Delivery:
+        request = deliveries.StopDeliveryRequest(delivery_id=delivery_id)
+        return self._connection.call(self._deliveries.StopDelivery, request).delivery
+
+    def deliver(
+        self,
+        plan_id: str,
+        controller: str,
+        context: schedule_pb2.ScanContext,
+        progress: Progress = silent,
+    ) -> deliveries.Delivery:
+        """`prepare`, then `start`."""
+        return self.start(self.prepare(plan_id, controller, context).id, progress)
+
+    def wait(self, operation_id: str, progress: Progress = silent) -> operations.Operation:
+        """Follow an operation to its end, also across a restart of the server."""
+        request = operations.WatchOperationRequest(operation_id=operation_id)
+
+        def watch() -> operations.Operation:
+            for answer in self._connection.stream(self._operations.WatchOperation, request):
+                progress(answer.operation.metadata.stage, answer.operation.metadata.progress)
+            return answer.operation
+
+        operation = self._connection.retrying(watch)
+        if operation.HasField("error"):
+            raise errors.from_message(operation.error)
+        return operation
+
+    def cancel(self, operation_id: str) -> operations.Operation:
+        request = operations.CancelOperationRequest(operation_id=operation_id)
+        return self._connection.call(self._operations.CancelOperation, request).operation
+
+    def _run(self, method: Any, request: Any, progress: Progress) -> operations.Operation:
+        operation_id = self._connection.call(method, request).operation.id
+        with _on_failure(lambda: self.cancel(operation_id)):
+            return self.wait(operation_id, progress)
+
+
+@contextlib.contextmanager
+def _on_failure(undo: Callable[[], object]) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        if getattr(error, "reason", "") != "SERVER_UNREACHABLE":
+            with contextlib.suppress(FfmError):
+                undo()
+        raise
+
+
+def _listed(names: str | Sequence[str]) -> Sequence[str]:
+    return [names] if isinstance(names, str) else names
+
+
+def _inputs(case_ids: str | Sequence[str], selection: "Selection | None") -> cases.Inputs:
+    inputs = cases.Inputs(case_ids=_listed(case_ids))
+    if selection:
+        inputs.selection.update(selection.model_dump(mode="json", exclude_defaults=True))
+    return inputs
+
+
+def _couch(couch: CouchPose | None) -> schedule_pb2.CouchPose | None:
+    return schedule_pb2.CouchPose(**couch.model_dump()) if couch else None
+
+
+def _scheduling(on_couch: bool, timeout_s: float | None) -> operations.Scheduling:
+    scheduling = operations.Scheduling(patient_on_couch=on_couch)
+    if timeout_s is not None:
+        scheduling.timeout.FromTimedelta(timedelta(seconds=timeout_s))
+    return scheduling

@@ -1,0 +1,151 @@
+"""The half of the client that reads and deletes what a server keeps."""
+
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Self
+
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+from ffmservice.core.errors import FfmError, InputError
+from ffmservice.service.client import transfers
+from ffmservice.service.client.connection import Connection, Credentials
+from ffmservice.v1 import audit_service_pb2 as audit
+from ffmservice.v1 import case_service_pb2 as cases
+from ffmservice.v1 import delivery_service_pb2 as deliveries
+from ffmservice.v1 import equipment_service_pb2 as equipment
+from ffmservice.v1 import operation_service_pb2 as operations
+from ffmservice.v1 import plan_service_pb2 as plans
+from ffmservice.v1.audit_service_pb2_grpc import AuditServiceStub
+from ffmservice.v1.case_service_pb2_grpc import CaseServiceStub
+from ffmservice.v1.delivery_pb2 import DeliveryRecord
+from ffmservice.v1.delivery_service_pb2_grpc import DeliveryServiceStub
+from ffmservice.v1.equipment_service_pb2_grpc import EquipmentServiceStub
+from ffmservice.v1.operation_service_pb2_grpc import OperationServiceStub
+from ffmservice.v1.plan_service_pb2_grpc import PlanServiceStub
+from ffmservice.v1.schedule_pb2 import Schedule
+
+
+class RecordClient:
+    def __init__(
+        self, address: str, credentials: Credentials | None = None, patience_s: float = 60.0
+    ) -> None:
+        """`patience_s` is how long calls are retried while the server is away or busy."""
+        self._connection = Connection(address, credentials or Credentials(), patience_s)
+        channel = self._connection.channel
+        self._audit = AuditServiceStub(channel)
+        self._cases = CaseServiceStub(channel)
+        self._deliveries = DeliveryServiceStub(channel)
+        self._equipment = EquipmentServiceStub(channel)
+        self._operations = OperationServiceStub(channel)
+        self._plans = PlanServiceStub(channel)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._connection.channel.close()
+
+    def wait_until_ready(self, timeout_s: float = 300.0) -> None:
+        """Return once the server's health check says SERVING."""
+        check = health_pb2_grpc.HealthStub(self._connection.channel).Check
+        deadline, serving = time.monotonic() + timeout_s, health_pb2.HealthCheckResponse.SERVING
+        while self._connection.call(check, health_pb2.HealthCheckRequest()).status != serving:
+            if time.monotonic() > deadline:
+                raise FfmError("SERVER_NOT_READY", "The server has no worker ready; see its log.")
+            time.sleep(0.1)
+
+    def get_case(self, case_id: str) -> cases.Case:
+        return self._connection.call(
+            self._cases.GetCase, cases.GetCaseRequest(case_id=case_id)
+        ).case
+
+    def get_plan(self, plan_id: str) -> plans.Plan:
+        return self._connection.call(
+            self._plans.GetPlan, plans.GetPlanRequest(plan_id=plan_id)
+        ).plan
+
+    def get_operation(self, operation_id: str) -> operations.Operation:
+        request = operations.GetOperationRequest(operation_id=operation_id)
+        return self._connection.call(self._operations.GetOperation, request).operation
+
+    def get_delivery(self, delivery_id: str) -> deliveries.Delivery:
+        request = deliveries.GetDeliveryRequest(delivery_id=delivery_id)
+        return self._connection.call(self._deliveries.GetDelivery, request).delivery
+
+    def schedule(self, plan_id: str) -> Schedule:
+        def fetch() -> Schedule:
+            schedule, request = Schedule(), plans.GetScheduleRequest(plan_id=plan_id)
+            for answer in self._connection.stream(self._plans.GetSchedule, request):
+                schedule.MergeFrom(answer.part)
+            return schedule
+
+        return self._connection.retrying(fetch)
+
+    def delivery_record(self, delivery_id: str) -> DeliveryRecord:
+        """With the frames that were read back."""
+        request = deliveries.GetDeliveredFramesRequest(delivery_id=delivery_id)
+        record, method = self.get_delivery(delivery_id).record, self._deliveries.GetDeliveredFrames
+        answers = self._connection.retrying(lambda: list(self._connection.stream(method, request)))
+        frames = [frame for answer in answers for frame in answer.frames]
+        record.frames.extend(frames[: record.exposed_frames])  # a running scan has gone on since
+        return record
+
+    def download_fluence(self, delivery_id: str, path: str | os.PathLike[str]) -> None:
+        """Write an .npz file whose `fluence` is what the delivery really sent."""
+        request = deliveries.DownloadFluenceRequest(delivery_id=delivery_id)
+        transfers.download(self._connection, self._deliveries.DownloadFluence, request, Path(path))
+
+    def list_cases(self) -> Iterator[cases.Case]:
+        return self._connection.pages(self._cases.ListCases, cases.ListCasesRequest(), "cases")
+
+    def list_received(self) -> Iterator[cases.ReceivedSeries]:
+        request = cases.ListReceivedSeriesRequest()
+        return self._connection.pages(self._cases.ListReceivedSeries, request, "series")
+
+    def list_plans(self, patient_id: str = "") -> Iterator[plans.Plan]:
+        request = plans.ListPlansRequest(patient_id=patient_id)
+        return self._connection.pages(self._plans.ListPlans, request, "plans")
+
+    def list_operations(self, unfinished_only: bool = False) -> Iterator[operations.Operation]:
+        request = operations.ListOperationsRequest(unfinished_only=unfinished_only)
+        return self._connection.pages(self._operations.ListOperations, request, "operations")
+
+    def list_deliveries(self, plan_id: str = "") -> Iterator[deliveries.Delivery]:
+        request = deliveries.ListDeliveriesRequest(plan_id=plan_id)
+        return self._connection.pages(self._deliveries.ListDeliveries, request, "deliveries")
+
+    def list_audit(self, resource_id: str = "") -> Iterator[audit.AuditEvent]:
+        request = audit.ListAuditEventsRequest(resource_id=resource_id)
+        return self._connection.pages(self._audit.ListAuditEvents, request, "events")
+
+    def list_devices(self, scanner: str = "") -> Iterator[equipment.DeviceCapability]:
+        request = equipment.ListDevicesRequest(scanner=scanner)
+        return self._connection.pages(self._equipment.ListDevices, request, "devices")
+
+    def list_scanners(self) -> Iterator[equipment.ScannerPreset]:
+        request = equipment.ListScannersRequest()
+        return self._connection.pages(self._equipment.ListScanners, request, "scanners")
+
+    def list_controllers(self) -> Iterator[equipment.Controller]:
+        request = equipment.ListControllersRequest()
+        return self._connection.pages(self._equipment.ListControllers, request, "controllers")
+
+    def delete(self, record_id: str) -> None:
+        """Delete a case, a plan, an operation or a delivery."""
+        kind = record_id.partition("-")[0]
+        calls = {
+            "case": (self._cases.DeleteCase, cases.DeleteCaseRequest),
+            "plan": (self._plans.DeletePlan, plans.DeletePlanRequest),
+            "operation": (self._operations.DeleteOperation, operations.DeleteOperationRequest),
+            "delivery": (self._deliveries.DeleteDelivery, deliveries.DeleteDeliveryRequest),
+        }
+        if kind not in calls:
+            starts = ", ".join(f"{name}-" for name in calls)
+            raise InputError("ID_INVALID", f"{record_id!r} is no id. One starts with {starts}.")
+        method, request_type = calls[kind]
+        self._connection.call(method, request_type(**{f"{kind}_id": record_id}))

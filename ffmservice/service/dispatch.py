@@ -1,0 +1,224 @@
+"""From a request to a job, and from the job's result to the store."""
+
+import threading
+import time
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any
+
+from google.protobuf.struct_pb2 import Struct
+
+from ffmservice.core.errors import CancelledError, FfmError, InputError
+from ffmservice.service import approvals, options
+from ffmservice.service.errors import explain
+from ffmservice.service.jobs.kinds import InspectJob, Job, PlanJob, Planned, ReplanJob
+from ffmservice.service.jobs.pool import QUEUED, Pool, Ticket
+from ffmservice.service.logs import log, log_failure
+from ffmservice.service.operations import Operations
+from ffmservice.service.store.folders import flush, new_id, remove
+from ffmservice.service.store.store import SERVER, Store, stage_schedule
+from ffmservice.service.uploads import sources_of
+from ffmservice.v1 import operation_service_pb2 as pb
+from ffmservice.v1.case_service_pb2 import InspectCaseRequest
+from ffmservice.v1.plan_service_pb2 import CreatePlanRequest, Plan, ReplanRequest
+
+JobRequest = InspectCaseRequest | CreatePlanRequest | ReplanRequest
+
+_KINDS: dict[type[JobRequest], pb.OperationKind.ValueType] = {
+    InspectCaseRequest: pb.OPERATION_KIND_INSPECT,
+    CreatePlanRequest: pb.OPERATION_KIND_PLAN,
+    ReplanRequest: pb.OPERATION_KIND_REPLAN,
+}
+_MAX_TIMEOUT_S = 366 * 86400
+
+
+@dataclass
+class _Work:
+    operation: pb.Operation
+    request: JobRequest
+    ticket: Ticket
+    timer: threading.Timer | None = None
+
+
+class Dispatcher:
+    def __init__(self, store: Store, operations: Operations, pool: Pool, queue_limit: int) -> None:
+        self._store = store
+        self._operations = operations
+        self._pool = pool
+        self._queue_limit = queue_limit
+        self._work: dict[str, _Work] = {}
+        self._closing = False
+
+    def start(self, caller: str, request: JobRequest) -> pb.Operation:
+        """Store the request, so that it outlives this process, and queue its job."""
+        store = self._store
+        metadata = _metadata(caller, request)
+        if not store.requests.recall(caller, request, pb.Operation):
+            self._job(request)  # bad requests, and first imports, should not hold the store's lock
+
+        def accept() -> pb.Operation:
+            job = self._job(request)
+            store.need_space()
+            if self._pool.waiting(metadata.patient_on_couch) >= self._queue_limit:
+                raise FfmError(
+                    "QUEUE_FULL", f"{self._queue_limit} jobs are waiting. Try again in a while."
+                )
+            operation = self._operations.create(metadata)
+            store.database.change(
+                "INSERT INTO pending_jobs VALUES (?, ?)", operation.id, request.SerializeToString()
+            )
+            store.database.after_commit(lambda: self._queue(operation, request, job))
+            return operation
+
+        return self._operations.get(store.requests.once(caller, request, pb.Operation, accept).id)
+
+    def resume(self) -> None:
+        """Queue again what an earlier server left unfinished."""
+        types = {kind: request_type for request_type, kind in _KINDS.items()}
+        query = "SELECT operation_id, request FROM pending_jobs ORDER BY rowid"
+        for operation_id, body in self._store.database.rows(query):
+            operation = self._store.operations.get(operation_id)
+            request = types[operation.metadata.kind].FromString(body)
+            log("operation.resumed", operation_id=operation_id)
+            try:
+                self._queue(operation, request, self._job(request))
+            except (FfmError, OSError) as error:
+                self._operations.fail(operation_id, error)
+
+    def cancel(self, caller: str, operation_id: str) -> None:
+        with self._store.database.transaction():
+            if not self._operations.is_done(operation_id):
+                self._store.audit(caller, "operation.cancelled", operation_id)
+                self._abort(operation_id, CancelledError("CANCELLED", f"Cancelled by {caller}."))
+
+    def close(self, grace_s: float) -> None:
+        """What does not finish in time stays in the store, for the next server."""
+        self._closing = True
+        self._pool.close(grace_s)
+
+    def _job(self, request: JobRequest) -> Job:
+        store = self._store
+        if isinstance(request, InspectCaseRequest):
+            return InspectJob(sources_of(store, request.inputs))
+        if isinstance(request, CreatePlanRequest):
+            sources = sources_of(store, request.inputs)
+            return PlanJob(new_id("plan"), sources, options.from_message(request.options))
+        parent = store.plans.get(request.plan_id)
+        couch = request.couch if request.HasField("couch") else parent.context.couch
+        return ReplanJob(
+            parent.id,
+            store.plan_folders.path(parent.id),
+            new_id("plan"),
+            options.couch_from_message(couch),
+            sources_of(store, request.pilot) if request.HasField("pilot") else None,
+        )
+
+    def _queue(self, operation: pb.Operation, request: JobRequest, job: Job) -> None:
+        operations, metadata = self._operations, operation.metadata
+        operations.track(operation, {*_case_ids(request), job.needs_plan_id} - {""})
+        try:
+            out = self._store.staging.new()
+        except OSError as error:
+            operations.fail(operation.id, error)
+            return
+
+        def progress(stage: str, done: float) -> None:
+            operations.report(operation.id, stage, done, running=stage != QUEUED)
+
+        ticket = Ticket(job, out, metadata.patient_on_couch, progress)
+        work = self._work[operation.id] = _Work(operation, request, ticket)
+        if metadata.HasField("deadline"):
+            late = FfmError("DEADLINE_EXCEEDED", "The job was not done within its timeout.")
+            wait_s = metadata.deadline.ToMilliseconds() / 1000 - time.time()
+            work.timer = threading.Timer(wait_s, self._abort, [operation.id, late])
+            work.timer.daemon = True
+        ticket.future.add_done_callback(lambda future: self._settle(work, future))
+        self._pool.submit(ticket)
+        if work.timer:
+            work.timer.start()
+
+    def _abort(self, operation_id: str, error: FfmError) -> None:
+        self._operations.fail(operation_id, error)
+        if work := self._work.get(operation_id):
+            self._pool.cancel(work.ticket)
+
+    def _settle(self, work: _Work, future: Future[Any]) -> None:
+        operation_id = work.operation.id
+        try:
+            result = future.result()
+            if isinstance(result, Planned):
+                self._store_plan(work, result)
+            else:
+                inspection = Struct()
+                inspection.update(result)
+                self._operations.finish(operation_id, inspection=inspection)
+        except Exception as error:
+            if not isinstance(error, FfmError):
+                log_failure("operation.failed", error, operation_id=operation_id)
+            remove(work.ticket.out)  # first, for on a full disk the failure needs the space
+            if not (self._closing and explain(error).reason == "SHUTTING_DOWN"):
+                self._operations.fail(operation_id, error)
+        finally:
+            remove(work.ticket.out)
+            del self._work[operation_id]
+            if work.timer:
+                work.timer.cancel()
+
+    def _store_plan(self, work: _Work, planned: Planned) -> None:
+        store, request, operation, staged = (
+            self._store,
+            work.request,
+            work.operation,
+            work.ticket.out,
+        )
+        stage_schedule(staged, planned.schedule)
+        flush(staged)
+        plan = Plan.FromString(planned.plan)
+        plan.creator = operation.metadata.creator
+        plan.create_time.GetCurrentTime()
+        with store.database.transaction():
+            if self._operations.is_done(operation.id):
+                return
+            if isinstance(request, ReplanRequest):
+                _inherit(plan, store.plans.get(request.plan_id), request.HasField("pilot"))
+            elif isinstance(request, CreatePlanRequest):
+                plan.options.CopyFrom(request.options)
+            for case_id in _case_ids(request):
+                plan.case_digests[case_id] = store.cases.get(case_id).digest
+            store.plan_folders.adopt(plan.id, staged)
+            store.plans.put(plan.id, plan)
+            details = {"digest": plan.schedule_digest, "operation_id": operation.id}
+            details |= {"parent_plan_id": plan.parent_plan_id} if plan.parent_plan_id else {}
+            store.audit(plan.creator, "plan.created", plan.id, details)
+            if plan.HasField("approval"):
+                source = {"plan_id": plan.approval.plan_id, "approver": plan.approval.approver}
+                store.audit(SERVER, "plan.approval_inherited", plan.id, source)
+            self._operations.finish(operation.id, plan_id=plan.id)
+
+
+def _metadata(caller: str, request: JobRequest) -> pb.OperationMetadata:
+    scheduling = request.scheduling
+    metadata = pb.OperationMetadata(
+        kind=_KINDS[type(request)],
+        creator=caller,
+        patient_on_couch=scheduling.patient_on_couch,
+        stage=QUEUED,
+    )
+    if scheduling.HasField("timeout"):
+        timeout_s = scheduling.timeout.seconds + scheduling.timeout.nanos / 1e9
+        if not 0 < timeout_s <= _MAX_TIMEOUT_S:
+            raise InputError("TIMEOUT_INVALID", "The timeout must be positive, and under a year.")
+        metadata.deadline.FromMilliseconds(int((time.time() + timeout_s) * 1000))
+    return metadata
+
+
+def _case_ids(request: JobRequest) -> list[str]:
+    return list((request.pilot if isinstance(request, ReplanRequest) else request.inputs).case_ids)
+
+
+def _inherit(plan: Plan, parent: Plan, new_pilot: bool) -> None:
+    plan.parent_plan_id = parent.id
+    plan.case_digests.update(parent.case_digests)
+    plan.options.CopyFrom(parent.options)
+    if approvals.covers(parent.approval, plan.context.couch, new_pilot):
+        plan.approval.CopyFrom(parent.approval)

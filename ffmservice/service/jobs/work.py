@@ -1,0 +1,135 @@
+"""Doing a job. This runs in a worker, and is the service's only way to the planner."""
+
+import dataclasses
+import os
+import threading
+from collections import OrderedDict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ffmservice.core.errors import FfmError
+from ffmservice.core.progress import Progress, part
+from ffmservice.geometry.case import Case
+from ffmservice.intake.reader import read_case
+from ffmservice.planning.planner import plan
+from ffmservice.planning.replan import replan
+from ffmservice.planning.result import Plan
+from ffmservice.planning.storage import load_plan, save_plan
+from ffmservice.service.errors import explain
+from ffmservice.service.files import describe_folder
+from ffmservice.service.jobs import kinds
+from ffmservice.service.jobs.outcome import Outcome
+from ffmservice.service.logs import trace
+from ffmservice.service.store.folders import remove
+from ffmservice.v1 import plan_service_pb2
+from ffmservice.v1.delivery_pb2 import DeliveryRecord
+
+_WARM_PLANS = 4
+_warm: OrderedDict[str, Plan] = OrderedDict()
+_warm_lock = threading.Lock()  # a Dask worker may have several threads
+
+
+def attempt(job: kinds.Job, out: Path, progress: Progress) -> Outcome:
+    try:
+        remove(out)  # of an earlier attempt
+        out.mkdir()
+        return Outcome(_perform(job, out, progress))
+    except Exception as failure:
+        error = explain(failure)
+        told = type(error)(error.reason, _without_paths(error.message, job))
+        told.metadata = {key: _without_paths(text, job) for key, text in error.metadata.items()}
+        return Outcome(error=told, trace=[] if isinstance(failure, FfmError) else trace(failure))
+
+
+def warm_plan_ids() -> list[str]:
+    return list(_warm)
+
+
+def _perform(job: kinds.Job, out: Path, progress: Progress) -> Any:
+    match job:
+        case kinds.InspectJob(sources):
+            from ffmservice.intake.inspection import inspect
+
+            return inspect(sources.inputs, sources.selection)
+        case kinds.PlanJob(plan_id, sources, options, with_report):
+            case = _read(sources, job, part(progress, 0.0, 0.2))
+            made = plan(case, options, part(progress, 0.2, 0.95))
+            planned = _save(plan_id, made, out, progress)
+            if with_report:
+                progress("Drawing the report", 0.97)
+                _draw(made, out)
+            return planned
+        case kinds.ReplanJob():
+            pilot = _read(job.pilot, job, part(progress, 0.0, 0.2)) if job.pilot else None
+            made = replan(_stored(job), job.couch, pilot, part(progress, 0.2, 0.95))
+            return _save(job.plan_id, made, out, progress)
+        case kinds.ReportJob():
+            return _draw(_stored(job), out)
+        case kinds.ScoreJob():
+            from ffmservice.delivery.record import score_delivery
+
+            record, fluence = score_delivery(_stored(job), DeliveryRecord.FromString(job.record))
+            np.savez(out / kinds.FLUENCE_FILE, fluence=fluence)
+            return record.dose.SerializeToString()
+    raise TypeError(type(job))
+
+
+def _read(sources: kinds.Sources, job: kinds.Job, progress: Progress) -> Case:
+    progress("Reading the files", 0.0)
+    case = read_case(
+        sources.inputs,
+        sources.selection,
+        sensitivity=sources.sensitivity,
+        masks=dict(sources.masks),
+        progress=progress,
+    )
+    return dataclasses.replace(case, warnings=tuple(_without_paths(w, job) for w in case.warnings))
+
+
+def _save(plan_id: str, made: Plan, out: Path, progress: Progress) -> kinds.Planned:
+    progress("Storing the plan", 0.95)
+    save_plan(made, out)
+    message = plan_service_pb2.Plan(
+        id=plan_id,
+        software_version=version("ffmservice"),
+        schedule_digest=made.schedule.digest,
+        context=made.schedule.context,
+        deliverable=made.schedule.deliverable,
+        files=describe_folder(out),
+    )
+    message.summary.update(made.summary)
+    if plan_id:
+        _keep_warm(plan_id, made)
+    return kinds.Planned(message.SerializeToString(), made.schedule.SerializeToString())
+
+
+def _draw(made: Plan, out: Path) -> None:
+    from ffmservice.report.page import write_report
+
+    write_report(made, out / kinds.REPORT_FILE)
+
+
+def _stored(job: kinds.StoredPlanJob) -> Plan:
+    """Plans never change, so one in memory cannot be stale."""
+    found = _warm.get(job.stored_id) or load_plan(job.folder)
+    _keep_warm(job.stored_id, found)
+    return found
+
+
+def _keep_warm(plan_id: str, made: Plan) -> None:
+    with _warm_lock:
+        _warm[plan_id] = made
+        _warm.move_to_end(plan_id)
+        while len(_warm) > _WARM_PLANS:
+            _warm.popitem(last=False)
+
+
+def _without_paths(text: str, job: kinds.Job) -> str:
+    """Call files what the client called them."""
+    homes = {os.path.join(path.parent, "") for path in kinds.paths_of(job) if len(path.parts) > 2}
+    for home in sorted(homes, key=len, reverse=True):
+        text = text.replace(home, "")
+    return text

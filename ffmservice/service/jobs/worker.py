@@ -1,0 +1,66 @@
+"""The main program of a worker process: python -m ffmservice.service.jobs.worker FD WARM NICE."""
+
+import os
+import queue
+import signal
+import sys
+import threading
+import time
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+from ffmservice.core.errors import CancelledError
+from ffmservice.service.jobs.kinds import Job
+
+_PROGRESS_INTERVAL_S = 0.1
+
+
+class _Worker:
+    def __init__(self, link: Connection) -> None:
+        self._link = link
+        self._jobs: queue.SimpleQueue[tuple[Job, Path]] = queue.SimpleQueue()
+        self._stop = threading.Event()
+        self._sending = threading.Lock()
+        self._last_stage, self._last_time = "", 0.0
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def serve(self, warm_up: str) -> None:
+        try:
+            from ffmservice.service.jobs import warming, work
+
+            warming.warm_up(warm_up)
+        except Exception as error:
+            self._link.send(("failed", f"{type(error).__name__}: {error}"))
+            return
+        self._link.send(("ready", ""))
+        while True:
+            outcome = work.attempt(*self._jobs.get(), self._progress)
+            self._link.send(("done", (outcome, work.warm_plan_ids())))
+
+    def _listen(self) -> None:
+        """A job clears the stop, and None sets it. Without its parent the worker ends at once."""
+        try:
+            while True:
+                if message := self._link.recv():
+                    self._stop.clear()
+                    self._jobs.put(message)
+                else:
+                    self._stop.set()
+        finally:
+            os._exit(1)
+
+    def _progress(self, stage: str, done: float) -> None:
+        if self._stop.is_set():
+            raise CancelledError("CANCELLED", "The job was stopped.")
+        with self._sending:
+            now = time.monotonic()
+            if stage != self._last_stage or now - self._last_time > _PROGRESS_INTERVAL_S:
+                self._last_stage, self._last_time = stage, now
+                self._link.send(("progress", (stage, float(done))))
+
+
+if __name__ == "__main__":
+    # A service manager signals every process of the unit, but the parent decides when jobs end.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    os.nice(int(sys.argv[3]))
+    _Worker(Connection(int(sys.argv[1]))).serve(sys.argv[2])

@@ -1,0 +1,171 @@
+"""The DICOM receiver: C-ECHO and C-STORE, from listed AE titles only.
+
+Objects are kept as they were sent. Only their headers are read here; a worker reads the rest.
+"""
+
+import logging
+import re
+import ssl
+from pathlib import Path
+from typing import Any
+
+import pydicom
+import pynetdicom
+from pydicom.dataset import Dataset
+from pynetdicom import _config, evt
+from pynetdicom.sop_class import Verification
+
+from ffmservice.core.errors import InputError
+from ffmservice.service.errors import explain
+from ffmservice.service.files import describe
+from ffmservice.service.logs import log
+from ffmservice.service.network import join_address, listen_failed, split_address
+from ffmservice.service.settings import DicomSettings, Quotas, Tls
+from ffmservice.service.store.folders import flush
+from ffmservice.service.store.inbox import INSTANCE_FILE, Instance
+from ffmservice.service.store.store import Store
+from ffmservice.v1.case_service_pb2 import ReceivedSeries
+
+_SUCCESS = 0x0000
+_OUT_OF_RESOURCES = 0xA700
+_CANNOT_UNDERSTAND = 0xC000
+_MAX_OBJECT_MB = 2048
+
+# A deflated object would have to be unpacked, to any size, before its header could be read.
+_SYNTAXES = [
+    uid
+    for uid in pynetdicom.ALL_TRANSFER_SYNTAXES
+    if uid != pydicom.uid.DeflatedExplicitVRLittleEndian
+]
+_TAGS = [
+    "SOPInstanceUID",
+    "SeriesInstanceUID",
+    "StudyInstanceUID",
+    "PatientID",
+    "Modality",
+    "ReferencedStructureSetSequence",
+    "ReferencedFrameOfReferenceSequence",
+]
+
+
+class Receiver:
+    def __init__(
+        self, store: Store, settings: DicomSettings, quotas: Quotas, tls: Tls | None
+    ) -> None:
+        self._store, self._settings = store, settings
+        self._most_bytes = min(quotas.upload_mb, _MAX_OBJECT_MB) * 2**20
+        self._pending_bytes: dict[object, int] = {}
+        _config.LOG_HANDLER_LEVEL = "none"
+        self._entity = entity = pynetdicom.AE(settings.ae_title)
+        entity.require_called_aet = True
+        entity.require_calling_aet = [title.strip() for title in settings.allowed_ae_titles]
+        entity.add_supported_context(Verification)
+        for context in pynetdicom.AllStoragePresentationContexts:
+            entity.add_supported_context(str(context.abstract_syntax), _SYNTAXES)
+        handlers: list[Any] = [
+            (evt.EVT_REQUESTED, self._check_host),
+            (evt.EVT_REJECTED, _log_rejection),
+            (evt.EVT_DATA_RECV, self._count_bytes),
+            (evt.EVT_CONN_CLOSE, lambda event: self._pending_bytes.pop(event.assoc, None)),
+            (evt.EVT_C_STORE, self._on_store),
+        ]
+        secure = _tls_context(tls) if tls and settings.tls else None
+        host, port = split_address(settings.listen)
+        try:
+            server = entity.start_server((host, port), False, secure, handlers)
+        except OSError as error:
+            raise listen_failed(settings.listen, error.strerror) from error
+        assert server is not None
+        self.address = join_address(host, server.server_address[1])
+
+    def close(self) -> None:
+        self._entity.shutdown()
+
+    def _check_host(self, event: evt.Event) -> None:
+        hosts = self._settings.allowed_hosts
+        if hosts and event.assoc.requestor.address not in hosts:
+            _log_rejection(event)
+            event.assoc.abort()
+
+    def _count_bytes(self, event: evt.Event) -> None:
+        """An object is held in memory until it is whole, so its size is limited as it comes."""
+        pending = self._pending_bytes.get(event.assoc, 0) + len(event.data)
+        self._pending_bytes[event.assoc] = pending
+        if pending > self._most_bytes:
+            log("dicom.refused", logging.WARNING, reason="UPLOAD_TOO_LARGE")
+            event.assoc.dul.socket.close()
+
+    def _on_store(self, event: evt.Event) -> Dataset:
+        self._pending_bytes[event.assoc] = 0
+        answer = Dataset()
+        try:
+            self._keep(event.encoded_dataset(), event.assoc.requestor.ae_title)
+            answer.Status = _SUCCESS
+        except Exception as failure:
+            error = explain(failure)
+            is_ours = error.reason in ("DISK_FULL", "STORAGE_FAILED", "OUT_OF_MEMORY")
+            answer.Status = _OUT_OF_RESOURCES if is_ours else _CANNOT_UNDERSTAND
+            answer.ErrorComment = error.message[:64]
+            log("dicom.refused", logging.WARNING, reason=error.reason)
+        return answer
+
+    def _keep(self, data: bytes, sender: str) -> None:
+        store = self._store
+        store.need_space(len(data))
+        with store.staging.folder() as staged:
+            path = staged / INSTANCE_FILE
+            path.write_bytes(data)
+            series, instance = _identify(path)
+            series.calling_ae_title = sender
+            flush(staged)
+            store.inbox.add(series, instance, staged)
+        log("dicom.received", logging.DEBUG, sender=sender, size_bytes=len(data))
+
+
+def _identify(path: Path) -> tuple[ReceivedSeries, Instance]:
+    header = pydicom.dcmread(path, stop_before_pixels=True, specific_tags=_TAGS)
+    instance_uid, series_uid, study_uid = uids = [str(header.get(tag) or "") for tag in _TAGS[:3]]
+    for tag, uid in zip(_TAGS, uids, strict=False):
+        if not re.fullmatch(r"[!-~]{1,128}", uid):
+            raise InputError("DICOM_INVALID", f"The object has no valid {tag}.")
+    drawn_on = _nested(
+        header,
+        "ReferencedFrameOfReferenceSequence",
+        "RTReferencedStudySequence",
+        "RTReferencedSeriesSequence",
+    )
+    structure_sets = _nested(header, "ReferencedStructureSetSequence")
+    images = [image for series in drawn_on for image in _nested(series, "ContourImageSequence")]
+    brings = _values(drawn_on, "SeriesInstanceUID")
+    brings += _values(structure_sets, "ReferencedSOPInstanceUID")
+    series = ReceivedSeries(
+        series_instance_uid=series_uid,
+        study_instance_uid=study_uid,
+        patient_id=str(header.get("PatientID") or "")[:128],
+        modality=str(header.get("Modality") or "")[:16],
+    )
+    lists = _values(images, "ReferencedSOPInstanceUID")
+    return series, Instance(instance_uid, describe(path.name, path), brings, lists)
+
+
+def _nested(dataset: Dataset, *sequences: str) -> list[Dataset]:
+    items = [dataset]
+    for keyword in sequences:
+        items = [inner for item in items for inner in item.get(keyword) or ()]
+    return items
+
+
+def _values(items: list[Dataset], keyword: str) -> tuple[str, ...]:
+    return tuple(str(item.get(keyword)) for item in items if item.get(keyword))
+
+
+def _log_rejection(event: evt.Event) -> None:
+    sender = event.assoc.requestor
+    log("dicom.rejected", logging.WARNING, sender=sender.ae_title, peer=sender.address)
+
+
+def _tls_context(tls: Tls) -> ssl.SSLContext:
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=tls.client_ca)
+    context.load_cert_chain(tls.cert, tls.key)
+    context.verify_mode = ssl.CERT_REQUIRED
+    return context

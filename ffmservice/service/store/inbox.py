@@ -1,0 +1,124 @@
+"""DICOM objects that were pushed to the server, until a console makes a case of them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from ffmservice.core.errors import InputError
+from ffmservice.service.store.database import Database
+from ffmservice.service.store.folders import Folders, new_id
+from ffmservice.service.store.records import Records
+from ffmservice.v1.case_service_pb2 import File, ReceivedSeries
+
+INSTANCE_FILE = "instance.dcm"
+
+
+@dataclass(frozen=True)
+class Instance:
+    uid: str
+    file: File
+    brings: tuple[str, ...] = ()
+    """The series and objects without which it is of no use."""
+    lists: tuple[str, ...] = ()
+    """The images that a structure set was drawn on."""
+
+
+class Inbox:
+    def __init__(self, database: Database, root: Path) -> None:
+        self._database = database
+        self.series = Records(
+            database, "received_series", ReceivedSeries, study_uid=lambda it: it.study_instance_uid
+        )
+        kept = [folder for (folder,) in database.rows("SELECT folder FROM received_instances")]
+        self._folders = Folders(database, root, kept)
+
+    def add(self, series: ReceivedSeries, instance: Instance, staged: Path) -> None:
+        """An object that is sent again replaces the first copy, but not in cases made of that."""
+        folder, series_uid = new_id("instance"), series.series_instance_uid
+        with self._database.transaction():
+            query = "SELECT folder, series_uid FROM received_instances WHERE uid = ?"
+            earlier = self._database.rows(query, instance.uid)
+            series.last_receive_time.GetCurrentTime()
+            self.series.put(series_uid, series)
+            self._folders.adopt(folder, staged)
+            self._database.change(
+                "INSERT OR REPLACE INTO received_instances VALUES (?, ?, ?, ?, ?, ?, ?)",
+                *(instance.uid, series_uid, folder, instance.file.size_bytes, instance.file.sha256),
+                *(" ".join(instance.brings), " ".join(instance.lists)),
+            )
+            self._recount(series_uid)
+            for earlier_folder, earlier_series_uid in earlier:
+                self._folders.discard(earlier_folder)
+                self._recount(earlier_series_uid)
+
+    def gather(self, uids: Iterable[str], instance_count: int) -> list[tuple[File, Path]]:
+        """The objects that `uids` name or need, if they are known to be all of them."""
+        found: dict[str, tuple[Instance, Path]] = {}
+        pending = list(dict.fromkeys(uids))
+        seen, asked = set(pending), set(pending)
+        while pending:
+            matches = self._find(uid := pending.pop())
+            if not matches and uid in asked:
+                raise InputError(
+                    "UID_NOT_RECEIVED",
+                    f"No study, series or object with the UID {uid[:80]!r} has been received.",
+                )
+            found |= {instance.uid: (instance, path) for instance, path in matches}
+            brought = {other for instance, _ in matches for other in instance.brings} - seen
+            seen |= brought
+            pending += brought
+        _check_complete([instance for instance, _ in found.values()], instance_count)
+        return [(instance.file, path) for instance, path in found.values()]
+
+    def remove_older_than(self, cutoff: float) -> None:
+        for uid in self.series.ids(before=cutoff):
+            with self._database.transaction():
+                if self.series.get(uid).last_receive_time.ToMilliseconds() < cutoff * 1000:
+                    query = "SELECT folder FROM received_instances WHERE series_uid = ?"
+                    for (folder,) in self._database.rows(query, uid):
+                        self._folders.discard(folder)
+                    self.series.delete(uid)
+
+    def _find(self, uid: str) -> list[tuple[Instance, Path]]:
+        rows = self._database.rows(
+            """SELECT uid, folder, size_bytes, sha256, brings, lists FROM received_instances
+            WHERE uid = ? OR series_uid IN
+                (SELECT id FROM received_series WHERE id = ? OR study_uid = ?)""",
+            *[uid] * 3,
+        )
+        found = []
+        for instance_uid, folder, size_bytes, sha256, brings, lists in rows:
+            file = File(name=f"{folder}.dcm", size_bytes=size_bytes, sha256=sha256)
+            instance = Instance(instance_uid, file, tuple(brings.split()), tuple(lists.split()))
+            found.append((instance, self._folders.path(folder) / INSTANCE_FILE))
+        return found
+
+    def _recount(self, series_uid: str) -> None:
+        series = self.series.get(series_uid)
+        query = "SELECT count(*) FROM received_instances WHERE series_uid = ?"
+        series.instance_count = self._database.rows(query, series_uid)[0][0]
+        if series.instance_count:
+            self.series.put(series_uid, series)
+        else:
+            self.series.delete(series_uid)
+
+
+def _check_complete(instances: list[Instance], instance_count: int) -> None:
+    """DICOM has no end-of-series mark, and a closed connection or a pause proves nothing."""
+    listed = {uid for instance in instances for uid in instance.lists}
+    missing = listed - {instance.uid for instance in instances}
+    if instance_count and instance_count != len(instances):
+        fault = f"{len(instances)} objects have been received, not {instance_count}. Send the rest"
+    elif not instance_count and missing:
+        fault = (
+            f"{len(missing)} of the {len(listed)} images that the structure set lists have not "
+            "been received. Send them or, if its list is wrong, give instance_count"
+        )
+    elif not instance_count and not listed:
+        fault = (
+            f"{len(instances)} objects have been received, and no structure set tells whether "
+            "that is all. Give instance_count"
+        )
+    else:
+        return
+    raise InputError("CASE_INCOMPLETE", f"{fault}.", received=len(instances))

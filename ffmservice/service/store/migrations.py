@@ -1,0 +1,87 @@
+"""The store's format. Step n takes format n to n + 1, and a released step is never edited."""
+
+import contextlib
+import sqlite3
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from ffmservice.core.errors import InputError
+
+Step = Callable[[sqlite3.Connection], None]
+
+_RECORD = """
+    seq INTEGER PRIMARY KEY AUTOINCREMENT,
+    id TEXT NOT NULL UNIQUE,
+    created REAL NOT NULL,
+    body BLOB NOT NULL"""
+
+
+def _create(database: sqlite3.Connection) -> None:
+    for statement in (
+        f"CREATE TABLE cases ({_RECORD})",
+        f"CREATE TABLE plans ({_RECORD}, patient_id TEXT NOT NULL, approved_as TEXT NOT NULL)",
+        "CREATE INDEX plans_by_patient ON plans (patient_id)",
+        "CREATE INDEX plans_by_approval ON plans (approved_as)",
+        f"CREATE TABLE operations ({_RECORD}, done INTEGER NOT NULL)",
+        "CREATE INDEX operations_by_state ON operations (done)",
+        """CREATE TABLE pending_jobs (
+            operation_id TEXT PRIMARY KEY REFERENCES operations (id) ON DELETE CASCADE,
+            request BLOB NOT NULL)""",
+        f"""CREATE TABLE deliveries ({_RECORD},
+            plan_id TEXT NOT NULL REFERENCES plans (id),
+            controller TEXT NOT NULL,
+            active INTEGER NOT NULL,
+            settled INTEGER NOT NULL)""",
+        "CREATE INDEX deliveries_by_plan ON deliveries (plan_id)",
+        "CREATE UNIQUE INDEX one_delivery_at_a_time ON deliveries (controller) WHERE active",
+        f"CREATE TABLE audit ({_RECORD}, resource_id TEXT NOT NULL)",
+        "CREATE INDEX audit_by_resource ON audit (resource_id)",
+        *(
+            f"""CREATE TRIGGER audit_refuses_{change} BEFORE {change} ON audit
+                BEGIN SELECT RAISE(ABORT, 'the audit trail cannot be changed'); END"""
+            for change in ("update", "delete")
+        ),
+        """CREATE TABLE requests (
+            caller TEXT NOT NULL,
+            request_id TEXT NOT NULL,
+            created REAL NOT NULL,
+            fingerprint BLOB NOT NULL,
+            response BLOB NOT NULL,
+            PRIMARY KEY (caller, request_id))""",
+        f"CREATE TABLE received_series ({_RECORD}, study_uid TEXT NOT NULL)",
+        "CREATE INDEX received_series_by_study ON received_series (study_uid)",
+        """CREATE TABLE received_instances (
+            uid TEXT PRIMARY KEY,
+            series_uid TEXT NOT NULL REFERENCES received_series (id) ON DELETE CASCADE,
+            folder TEXT NOT NULL,
+            size_bytes INTEGER NOT NULL,
+            sha256 TEXT NOT NULL,
+            brings TEXT NOT NULL,
+            lists TEXT NOT NULL)""",
+        "CREATE INDEX received_instances_by_series ON received_instances (series_uid)",
+    ):
+        database.execute(statement)
+
+
+STEPS: tuple[Step, ...] = (_create,)
+
+
+def migrate(database: sqlite3.Connection, path: Path, steps: Sequence[Step] = STEPS) -> None:
+    """Bring the database to the latest format, wholly or not at all, and keep a copy of the old."""
+    (found,) = database.execute("PRAGMA user_version").fetchone()
+    if found > len(steps):
+        raise InputError(
+            "STORE_TOO_NEW",
+            f"{path} has format {found}, and this release knows up to {len(steps)}. "
+            "Upgrade ffmservice, or restore the copy that was made before the upgrade.",
+        )
+    if found == len(steps):
+        return
+    if found:
+        with contextlib.closing(sqlite3.connect(path.with_suffix(f".format-{found}"))) as copy:
+            database.backup(copy)
+    with database:
+        database.execute("BEGIN IMMEDIATE")
+        for step in steps[found:]:
+            step(database)
+        database.execute(f"PRAGMA user_version = {len(steps)}")
