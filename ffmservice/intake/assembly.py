@@ -1,0 +1,159 @@
+"""The last step of intake: carry structures, isocentres and maps onto a loaded pilot."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ffmservice.core.arrays import Array
+from ffmservice.core.errors import InputError, unknown_choice
+from ffmservice.core.progress import Progress, part
+from ffmservice.geometry.case import Case, Patient
+from ffmservice.geometry.grid import Volume
+from ffmservice.geometry.position import POSITIONS
+from ffmservice.intake import structures
+from ffmservice.intake.catalog import Catalog
+from ffmservice.intake.choice import Choice
+from ffmservice.intake.dicom.files import DicomFile, joint_digest
+from ffmservice.intake.masks import read_mask
+from ffmservice.intake.patients import check_patients
+from ffmservice.intake.selection import Selection
+from ffmservice.intake.sensitivity import check_overlap, read_sensitivity
+
+
+def patient_of(choice: Choice, selection: Selection) -> tuple[Patient, list[str]]:
+    """The patient as the pilot names them, with a position that can be planned; and warnings."""
+    patient, warnings = choice.pilot_file.patient, []
+    position = selection.patient_position or patient.position
+    if position not in POSITIONS:
+        stated = f"the patient position {position!r}" if position else "no patient position"
+        raise InputError(
+            "PATIENT_POSITION_MISSING",
+            f"The pilot states {stated}, so the patient cannot be placed in the scanner. "
+            f"Give --patient-position as one of {', '.join(POSITIONS)}.",
+        )
+    if patient.position and position != patient.position:
+        warnings.append(f"The pilot states the position {patient.position}; {position} was used.")
+    # A treatment machine's images often leave out what the planning system knows.
+    others = [item.patient for item in choice.structure_sets]
+    others += [choice.planning.patient] if choice.planning else []
+    sex = patient.sex or next((other.sex for other in others if other.sex), None)
+    return replace(patient, position=position, sex=sex), warnings
+
+
+def add_structures(case: Case, catalog: Catalog, choice: Choice, progress: Progress) -> Case:
+    """Add the chosen structure sets, and the isocentres of the plans and the marked points."""
+    links, groups, warnings = choice.links, [], []
+    count = len(choice.structure_sets)
+    for index, item in enumerate(choice.structure_sets):
+        step = part(progress, index / count, (index + 1) / count)
+        drawn, notes = structures.read_structure_set(catalog, item, step)
+        warnings += notes
+        warnings += (
+            f"Structure {found.structure.name!r} was left out: its frame of reference differs."
+            for found in drawn
+            if not links.reaches(found.frame_uid)
+        )
+        placed = [
+            structures.moved(found.structure, links.transform(found.frame_uid, item.title))
+            for found in drawn
+            if links.reaches(found.frame_uid)
+        ]
+        groups.append((item.title, placed))
+    merged, notes = structures.merged(groups)
+    plans = [(plan, links.transform(frame_uid, plan.title)) for plan, frame_uid in choice.plans]
+    warnings += (f"{plan.title} has no isocentre." for plan, _ in plans if not plan.isocenters)
+    return replace(
+        case,
+        structures=tuple(merged),
+        isocenters=(*structures.plan_isocenters(plans), *structures.point_isocenters(merged)),
+        warnings=(*case.warnings, *warnings, *notes),
+        input_digests=case.input_digests
+        | _digests("structures", [item.file for item in choice.structure_sets])
+        | _digests("rt_plan", [plan.file for plan, _ in plans]),
+    )
+
+
+def add_image_files(
+    case: Case,
+    choice: Choice,
+    selection: Selection,
+    sensitivity: Path | None,
+    masks: Mapping[str, Path],
+) -> Case:
+    """Add masks, which replace structures of the same name, and the sensitivity map."""
+    for name in selection.mask_labels.keys() - masks.keys():
+        raise unknown_choice("mask", name, sorted(masks))
+    if masks:
+        case = _add_masks(case, masks, selection, _image_transform(choice, selection))
+    if sensitivity is None:
+        return case
+    path = Path(sensitivity)
+    found, warnings = read_sensitivity(path), []
+    if found.file is None:
+        transform = _image_transform(choice, selection)
+    else:
+        files = [choice.pilot_file, found.file]
+        warnings = check_patients(files, selection.allow_different_patients)
+        frame_uid = found.file.patient.frame_of_reference_uid
+        transform = choice.links.transform(frame_uid, f"The sensitivity map {path.name}")
+    grid = found.volume.grid.moved(transform)
+    check_overlap(grid, case.ct, path.name)
+    return replace(
+        case,
+        sensitivity=Volume(found.volume.values, grid),
+        warnings=(*case.warnings, *warnings, *found.warnings),
+        input_digests=case.input_digests | {"sensitivity": found.digest},
+    )
+
+
+def finish(case: Case, choice: Choice, selection: Selection) -> Case:
+    """Record the registrations that were applied, and what is amiss with the structures."""
+    used = [item.file for item in choice.links.used]
+    warnings = [
+        *choice.warnings,
+        *case.warnings,
+        *check_patients([choice.pilot_file, *used], selection.allow_different_patients),
+        *structures.structure_warnings(case.structures, case.ct.grid),
+    ]
+    return replace(
+        case,
+        warnings=tuple(dict.fromkeys(warnings)),
+        input_digests=case.input_digests | _digests("registration", used),
+    )
+
+
+def _image_transform(choice: Choice, selection: Selection) -> Array:
+    if selection.image_files_frame == "pilot":
+        return np.eye(4)
+    return choice.links.transform(choice.planning_frame_uid, "The planning CT")
+
+
+def _add_masks(
+    case: Case, masks: Mapping[str, Path], selection: Selection, transform: Array
+) -> Case:
+    added, digests = [], []
+    for name in sorted(masks):
+        label = selection.mask_labels.get(name)
+        mask, digest = read_mask(name, Path(masks[name]), label)
+        added.append(structures.moved(mask, transform))
+        digests.append(hashlib.sha256(repr((name, label, digest)).encode()).hexdigest())
+    names = {name.casefold() for name in masks}
+    kept = [found for found in case.structures if found.name.casefold() not in names]
+    warnings = [
+        f"A mask file takes the place of the structure {found.name!r}."
+        for found in case.structures
+        if found not in kept
+    ]
+    return replace(
+        case,
+        structures=(*kept, *added),
+        warnings=(*case.warnings, *warnings),
+        input_digests=case.input_digests | {"masks": joint_digest(digests)},
+    )
+
+
+def _digests(role: str, files: list[DicomFile]) -> dict[str, str]:
+    return {role: joint_digest(file.digest for file in files)} if files else {}

@@ -1,0 +1,135 @@
+"""The first step of intake: find every file, and sort the files by what they hold."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from pydicom.uid import UID
+
+from ffmservice.core.errors import InputError
+from ffmservice.core.progress import Progress, silent
+from ffmservice.intake.dicom.files import DamagedFile, DicomFile, Kind, identify, reading
+from ffmservice.intake.dicom.frames import Frame, read_frames
+from ffmservice.intake.dicom.registration import Registration, read_registration
+from ffmservice.intake.dicom.rtplan import RtPlan, read_rt_plan
+from ffmservice.intake.dicom.series import Series, group_series, is_localizer
+from ffmservice.intake.dicom.structure_sets import StructureSet, describe_structure_set
+from ffmservice.intake.dicom.values import text
+from ffmservice.intake.sources import Source, open_sources
+
+
+@dataclass(eq=False)
+class Catalog:
+    """What the inputs hold, in an order that depends on neither file names nor argument order."""
+
+    series: list[Series] = field(default_factory=list)
+    localizers: list[DicomFile] = field(default_factory=list)
+    rt_images: list[DicomFile] = field(default_factory=list)
+    structure_sets: list[StructureSet] = field(default_factory=list)
+    plans: list[RtPlan] = field(default_factory=list)
+    registrations: list[Registration] = field(default_factory=list)
+    other_dicom: list[DicomFile] = field(default_factory=list)
+    not_dicom: list[Source] = field(default_factory=list)
+    damaged: list[DamagedFile] = field(default_factory=list)
+    """Those of which no whole copy is among the inputs."""
+
+    def series_of(self, structure_set: StructureSet) -> Series | None:
+        """The images that a structure set was drawn on, if they are here."""
+        named = [series for series in self.series if series.uid in structure_set.series_uids]
+        return max(named, key=lambda series: len(series.places), default=None)
+
+    def contents(self) -> dict[str, int]:
+        """How many objects there are of each kind."""
+        counts = Counter({"CT series": len(self.series), "CT localizer": len(self.localizers)})
+        objects: list[StructureSet | RtPlan | Registration]
+        objects = [*self.structure_sets, *self.plans, *self.registrations]
+        files = (*self.rt_images, *(item.file for item in objects), *self.other_dicom)
+        counts.update(map(_kind_name, files))
+        counts.update({"damaged DICOM": len(self.damaged), "not DICOM": len(self.not_dicom)})
+        return dict(+counts)
+
+
+@contextlib.contextmanager
+def open_catalog(inputs: Sequence[Path], progress: Progress = silent) -> Iterator[Catalog]:
+    """Read the headers of all inputs. Their pixels can be read until the block ends."""
+    with open_sources(inputs) as sources:
+        yield _classify(sources, progress)
+
+
+def _classify(sources: list[Source], progress: Progress) -> Catalog:
+    catalog, files = Catalog(), []
+    for index, source in enumerate(sources):
+        progress("Finding files", index / len(sources))
+        found = identify(source)
+        if isinstance(found, DicomFile):
+            files.append(found)
+        elif found is None:
+            catalog.not_dicom.append(source)
+        else:
+            catalog.damaged.append(found)
+    frame_of_image = {file.uid: file.patient.frame_of_reference_uid for file in files}
+    frames: list[Frame] = []
+    whole = set()
+    for file in _without_copies(files):
+        try:
+            if file.kind is Kind.CT and not is_localizer(file):
+                frames += read_frames(file)
+            else:
+                _file_away(catalog, file, frame_of_image)
+            whole.add(file.uid)
+        except InputError as error:
+            if error.reason != "FILE_DAMAGED":
+                raise
+            catalog.damaged.append(DamagedFile(file.kind, file.uid, error))
+    catalog.damaged = [file for file in catalog.damaged if not file.uid or file.uid not in whole]
+    catalog.series = group_series(frames)
+    return catalog
+
+
+def _file_away(catalog: Catalog, file: DicomFile, frame_of_image: dict[str, str]) -> None:
+    match file.kind:
+        case Kind.CT:
+            catalog.localizers.append(file)
+        case Kind.RT_IMAGE:
+            catalog.rt_images.append(file)
+        case Kind.STRUCTURE_SET | Kind.SEGMENTATION:
+            catalog.structure_sets.append(describe_structure_set(file))
+        case Kind.PLAN:
+            catalog.plans.append(read_rt_plan(file))
+        case Kind.REGISTRATION | Kind.DEFORMABLE_REGISTRATION:
+            catalog.registrations.append(read_registration(file, frame_of_image))
+        case _:
+            catalog.other_dicom.append(file)
+
+
+def _without_copies(files: list[DicomFile]) -> list[DicomFile]:
+    """Sorted by UID, with each object once. CT slices are compared later, by their pixels."""
+    counts = Counter(file.uid for file in files)
+    kept: list[DicomFile] = []
+    for file in sorted(files, key=lambda one: (one.uid, counts[one.uid] > 1 and one.digest)):
+        if not (kept and kept[-1].uid == file.uid and _is_copy(file, kept[-1])):
+            kept.append(file)
+    return kept
+
+
+def _is_copy(file: DicomFile, other: DicomFile) -> bool:
+    with contextlib.suppress(InputError), reading(file.name):
+        if file.kind is Kind.CT and not is_localizer(file):
+            return False
+        # Headers are equal across encodings, but say nothing of the pixels.
+        same_header = "Rows" not in file.header and list(file.header) == list(other.header)
+        return file.digest == other.digest or same_header
+    return False
+
+
+def _kind_name(file: DicomFile) -> str:
+    if file.kind is not Kind.OTHER:
+        return str(file.kind)
+    with contextlib.suppress(InputError), reading(file.name):
+        meta = file.header.file_meta
+        sop_class = text(file.header, "SOPClassUID") or text(meta, "MediaStorageSOPClassUID")
+        if sop_class:
+            return UID(sop_class).name.removesuffix(" Storage")
+    return "DICOM of no known class"

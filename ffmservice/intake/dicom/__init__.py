@@ -1,0 +1,1 @@
+"""DICOM objects, one kind to a module, turned into plain arrays and points."""

@@ -1,0 +1,52 @@
+"""The isocentres of photon and ion plans."""
+
+from dataclasses import dataclass
+
+from ffmservice.geometry.case import Isocenter, Patient
+from ffmservice.intake.dicom.files import DicomFile, reading
+from ffmservice.intake.dicom.values import items, points, text
+
+_SEQUENCES = (
+    ("BeamSequence", "ControlPointSequence"),
+    ("IonBeamSequence", "IonControlPointSequence"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class RtPlan:
+    file: DicomFile
+    isocenters: tuple[Isocenter, ...]
+    """One for each treatment beam, named after it; of the set-up beams if there is no other."""
+    structure_set_uids: frozenset[str]
+
+    @property
+    def uid(self) -> str:
+        return self.file.uid
+
+    @property
+    def label(self) -> str:
+        return self.file.label
+
+    @property
+    def title(self) -> str:
+        return self.file.title
+
+    @property
+    def patient(self) -> Patient:
+        return self.file.patient
+
+
+def read_rt_plan(file: DicomFile) -> RtPlan:
+    treatment: list[Isocenter] = []
+    setup: list[Isocenter] = []
+    with reading(file.name):
+        for beams, control_points in _SEQUENCES:
+            for beam in items(file.header, beams):
+                name = text(beam, "BeamName") or f"Beam {text(beam, 'BeamNumber')}"
+                treats = text(beam, "TreatmentDeliveryType") in ("TREATMENT", "CONTINUATION", "")
+                for point in items(beam, control_points)[:1]:
+                    for x, y, z in points(point, "IsocenterPosition").tolist():
+                        (treatment if treats else setup).append(Isocenter(name, (x, y, z), "plan"))
+        referenced = items(file.header, "ReferencedStructureSetSequence")
+        uids = frozenset(text(item, "ReferencedSOPInstanceUID") for item in referenced)
+    return RtPlan(file, tuple(treatment or setup), uids)

@@ -1,0 +1,142 @@
+"""The structures of an RTSTRUCT."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from pydicom.dataset import Dataset
+
+from ffmservice.core.arrays import Array
+from ffmservice.core.errors import InputError
+from ffmservice.core.progress import Progress
+from ffmservice.intake import limits
+from ffmservice.intake.contours import Outline, fill, sort_loops
+from ffmservice.intake.dicom.files import reading
+from ffmservice.intake.dicom.structure_sets import Drawn, StructureSet
+from ffmservice.intake.dicom.values import items, number, points, text
+from ffmservice.intake.slabs import Slicing, VoxelBudget, solid_structure
+
+_ASSUMED_SPACING_MM = 2.5
+_FEWER = "Export fewer structures."
+
+
+@dataclass
+class _Roi:
+    number: int
+    name: str
+    frame_uid: str
+    role: str = ""
+    loops: list[Array] = field(default_factory=list)
+    points_mm: list[Array] = field(default_factory=list)
+    open_lines: int = 0
+
+
+def read_rtstruct(
+    structure_set: StructureSet, slicing: Slicing | None, progress: Progress
+) -> tuple[list[Drawn], list[str]]:
+    """The structures, and warnings. `slicing` is that of the images they were drawn on."""
+    title = structure_set.title
+    with reading(structure_set.file.name):
+        rois, warnings = _parse(structure_set, progress)
+    outlines = []
+    for index, roi in enumerate(rois):
+        progress("Reading structures", 0.4 + 0.2 * index / len(rois))
+        outlines.append(sort_loops(roi.loops, slicing))
+    usual_mm = _usual_spacing_mm(outlines)
+    budget, drawn = VoxelBudget(title), []
+    for index, (roi, outline) in enumerate(zip(rois, outlines, strict=True)):
+        progress("Reading structures", 0.6 + 0.4 * index / len(rois))
+        coverage = None
+        if outline.planes:
+            normal, planes = outline.axes[0], slicing
+            if planes is None or not planes.is_along(normal):
+                planes = Slicing.even(normal, usual_mm or _ASSUMED_SPACING_MM)
+                if not usual_mm:
+                    warnings.append(
+                        f"Structure {roi.name!r} has one plane, and the images it was drawn on are "
+                        f"not here. It was given a thickness of {_ASSUMED_SPACING_MM} mm."
+                    )
+            coverage = fill(outline, planes, budget)
+        skipped = {
+            "enclose no area": outline.degenerate,
+            "are open lines": roi.open_lines,
+            "do not lie parallel to its other contours": outline.skew,
+        }
+        warnings += (
+            f"Structure {roi.name!r}: contours that {fault} were left out ({count})."
+            for fault, count in skipped.items()
+            if count
+        )
+        marks = tuple((x, y, z) for x, y, z in np.reshape(roi.points_mm, (-1, 3)).tolist())
+        structure = replace(solid_structure(roi.name, coverage, roi.role), points_mm=marks)
+        drawn.append(Drawn(structure, roi.number, roi.frame_uid))
+    return drawn, warnings
+
+
+def _parse(structure_set: StructureSet, progress: Progress) -> tuple[list[_Roi], list[str]]:
+    header, title = structure_set.file.header, structure_set.title
+    listed = items(header, "StructureSetROISequence")
+    what = f"The number of structures in {title}"
+    limits.check_limit(what, len(listed), limits.MAX_STRUCTURES, _FEWER)
+    rois: dict[int, _Roi] = {}
+    for item in listed:
+        key = int(number(item, "ROINumber"))
+        name = text(item, "ROIName") or f"ROI {key}"
+        if key in rois:
+            raise InputError(
+                "STRUCTURE_NUMBER_REPEATED",
+                f"In {structure_set.file.name}, {rois[key].name!r} and {name!r} both have ROI "
+                f"number {key}, so their contours cannot be told apart. Export it again.",
+            )
+        frame_uid = text(item, "ReferencedFrameOfReferenceUID") or structure_set.frame_uids[0]
+        rois[key] = _Roi(key, name, frame_uid)
+    for item in items(header, "RTROIObservationsSequence"):
+        if roi := rois.get(int(number(item, "ReferencedROINumber", -1))):
+            roi.role = roi.role or text(item, "RTROIInterpretedType").upper()
+
+    contours: dict[int, list[Dataset]] = defaultdict(list)
+    for item in items(header, "ROIContourSequence"):
+        progress("Reading structures", 0.0)
+        contours[int(number(item, "ReferencedROINumber"))] += items(item, "ContourSequence")
+    count = sum(_count_points(contour) for group in contours.values() for contour in group)
+    what = f"The number of contour points in {title}"
+    limits.check_limit(what, count, limits.MAX_CONTOUR_POINTS, _FEWER)
+    for index, roi in enumerate(rois.values()):
+        progress("Reading structures", 0.2 + 0.2 * index / len(rois))
+        for contour in contours.pop(roi.number, ()):
+            _add_contour(roi, contour)
+    warnings = [
+        f"{title} has contours for ROI number {key}, which it does not name. They were left out."
+        for key, group in contours.items()
+        if group
+    ]
+    return sorted(rois.values(), key=lambda roi: roi.number), warnings
+
+
+def _count_points(contour: Dataset) -> int:
+    element = contour.get_item("ContourData")
+    value = element.value if element else None
+    return (value.count(b"\\") + 1 if isinstance(value, bytes) else len(value or ())) // 3
+
+
+def _add_contour(roi: _Roi, contour: Dataset) -> None:
+    found = points(contour, "ContourData")
+    stated = number(contour, "NumberOfContourPoints", len(found))
+    # Some exporters count the closing point that they leave out, or the other way round.
+    if abs(stated - len(found)) > 1:
+        raise ValueError(f"a contour of {roi.name!r} has {len(found)} of its {stated:g} points")
+    kind = text(contour, "ContourGeometricType").upper()
+    if kind == "POINT":
+        roi.points_mm += list(found)
+    elif kind in ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR", "INTERPOLATED_PLANAR", ""):
+        roi.loops.append(found)
+    elif kind in ("OPEN_PLANAR", "OPEN_NONPLANAR"):
+        roi.open_lines += 1
+    else:
+        raise ValueError(f"a contour of {roi.name!r} has the unknown geometric type {kind!r}")
+
+
+def _usual_spacing_mm(outlines: list[Outline]) -> float:
+    """The slice spacing that the contours show; 0 if no structure has two planes."""
+    gaps_mm = np.concatenate([[], *(np.diff(outline.depths_mm) for outline in outlines)])
+    return float(np.quantile(gaps_mm, 0.5, method="lower")) if len(gaps_mm) else 0.0
