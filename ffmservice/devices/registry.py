@@ -24,6 +24,8 @@ class Capability:
     summary: str = ""
     deliverable: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
+    settings_digest: str = ""
+    """What a controller for this hardware reports as its device_digest."""
     axes: tuple[Axis, ...] = ()
     level_range: tuple[float, float] = (0.0, 0.0)
     error: str = ""
@@ -69,6 +71,7 @@ def capability(
         summary=device.summary,
         deliverable=device.deliverable,
         settings=device.settings.model_dump(mode="json"),
+        settings_digest=device.settings.digest(),
         axes=tuple(device.axes),
         level_range=device.level_range,
     )
