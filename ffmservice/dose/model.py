@@ -10,9 +10,14 @@ from ffmservice.core.progress import Progress, silent
 from ffmservice.dose.interactions import JOULES_PER_KEV
 from ffmservice.dose.nodes import energy_nodes
 from ffmservice.dose.primary import PrimaryTracer
+from ffmservice.core.errors import InputError
+from ffmservice.dose.scatter import ScatterResponse
+from ffmservice.dose.scatter_run import simulate_scatter
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.physics.hounsfield import HounsfieldTable
+
+_FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +26,7 @@ class DoseModel:
 
     geometry: ScanGeometry
     _primary: PrimaryTracer
+    _scatter: ScatterResponse | None
 
     @property
     def energies_kev(self) -> Array:
@@ -29,13 +35,18 @@ class DoseModel:
 
     def per_photon(self, weights: Array) -> Array:
         """[nodes, views, rows, columns]: X per photon, from X ≥ 0 per joule in each voxel."""
-        kev, _ = self._primary.per_photon(self.geometry, weights)
+        kev, scattered_kev = self._primary.per_photon(self.geometry, weights)
+        if self._scatter:
+            kev += scattered_kev * self._scatter.weighted_shares(self.geometry, weights)
         per_photon = np.maximum(kev, 0) * np.float32(JOULES_PER_KEV)
         return np.ascontiguousarray(per_photon.transpose(3, 0, 2, 1))
 
     def deposit(self, photons: Array) -> Array:
         """The joules in each voxel, from photons [nodes, views, rows, columns]."""
-        kev, _ = self._primary.deposit(self.geometry, photons.transpose(1, 3, 2, 0))
+        photons = np.ascontiguousarray(photons.transpose(1, 3, 2, 0), np.float32)
+        kev, scattered_kev = self._primary.deposit(self.geometry, photons)
+        if self._scatter:
+            kev += self._scatter.deposit(self.geometry, photons * scattered_kev)
         return np.ascontiguousarray(np.maximum(kev, 0) * JOULES_PER_KEV)
 
     def moved(self, geometry: ScanGeometry) -> "DoseModel":
@@ -44,7 +55,12 @@ class DoseModel:
 
     def to_arrays(self) -> dict[str, Array]:
         """What `dose_model_from_arrays` needs and cannot quickly work out again."""
-        return {"max_kev": self.energies_kev[-1:]}
+        scatter = self._scatter.to_arrays() if self._scatter else {}
+        return {
+            "format_version": np.array([_FORMAT_VERSION]),
+            "max_kev": self.energies_kev[-1:],
+            **scatter,
+        }
 
 
 def build_dose_model(
@@ -58,12 +74,22 @@ def build_dose_model(
     progress: Progress = silent,
 ) -> DoseModel:
     """The model for spectra up to `max_kev`. The slices of `hu` lie across the rotation axis."""
-    return DoseModel(geometry, PrimaryTracer.of(hu, table, energy_nodes(max_kev)))
+    nodes = energy_nodes(max_kev)
+    response = None
+    if scatter:
+        response = simulate_scatter(hu, table, geometry, nodes.energies_kev, seed, progress)
+    return DoseModel(geometry, PrimaryTracer.of(hu, table, nodes), response)
 
 
 def dose_model_from_arrays(
     arrays: Mapping[str, Array], hu: Volume, table: HounsfieldTable, geometry: ScanGeometry
 ) -> DoseModel:
     """Restore a model for the patient that it was built for."""
+    if arrays["format_version"][0] != _FORMAT_VERSION:
+        raise InputError(
+            "FORMAT_VERSION_UNKNOWN",
+            "This dose model was saved by a later release. Upgrade ffmservice, or plan again.",
+        )
     nodes = energy_nodes(float(arrays["max_kev"][0]))
-    return DoseModel(geometry, PrimaryTracer.of(hu, table, nodes))
+    response = ScatterResponse.from_arrays(arrays, hu.grid) if "shares" in arrays else None
+    return DoseModel(geometry, PrimaryTracer.of(hu, table, nodes), response)

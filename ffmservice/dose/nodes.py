@@ -21,7 +21,7 @@ _FILTERS_MM = (("Al", 3.5), ("Al", 8.0), ("Al", 25.0), ("Fe", 2.0), ("Fe", 6.0))
 _PATHS_MM = np.array([(water, bone) for water in (2, 15, 45, 100, 200) for bone in (0, 3, 12)])
 _IMPORTANCE = np.outer((1, 0.4), 1 / (1 + _PATHS_MM @ (0.01, 0.1)))
 """[water or bone, paths]: most dose is in soft tissue near the surface."""
-_PULL = 0.02
+_PULL = 0.2
 """The weight of a relative change in a coefficient, against that of a relative error in dose."""
 
 

@@ -29,9 +29,11 @@ _BATCHES_PER_ROUND = 6
 
 @dataclass(frozen=True, eq=False)
 class Collisions:
-    """Every collision of a batch, photon after photon, in the order in which they happened."""
+    """Every collision of a batch."""
 
     photon: Array
+    first: Array
+    """Whether it is that photon's first."""
     voxel: Array
     """Into the flattened phantom."""
     incident_kev: Array
@@ -74,13 +76,15 @@ class Phantom:
         state = random.integers(2**64, dtype=np.uint64)
         room = 10 * len(energies_kev) + 100
         while True:
-            events = tuple(np.empty(room, kind) for kind in (np.int32, np.int64, float, float))
+            events = tuple(
+                np.empty(room, kind) for kind in (np.int32, bool, np.int64, float, float)
+            )
             count, escaped_kev = follow(
                 self._voxels, self._blocks, self._tables, photons, state, events
             )
             if count >= 0:
-                photon, voxel, incident_kev, absorbed_kev = (one[:count] for one in events)
-                return Collisions(photon, voxel, incident_kev, absorbed_kev, escaped_kev)
+                photon, first, voxel, incident_kev, absorbed_kev = (one[:count] for one in events)
+                return Collisions(photon, first, voxel, incident_kev, absorbed_kev, escaped_kev)
             room *= 4
 
 
@@ -145,7 +149,7 @@ def _tables(materials: list[Material], max_kev: float) -> tuple[Array, Array, Ar
 def _blocks(
     media: Array, spacing_mm: Array, material_of: Array, density: Array, per_gram: Array
 ) -> tuple[Array, Array, Array]:
-    """Each block's level, the blocks' sides, and the majorant [energies, levels].
+    """Each block's level; the lengths, the blocks' sides and counts; majorants [energies, levels].
 
     Media are sorted into levels by their attenuation at one energy. A level's majorant covers
     every medium up to that level at every energy.
@@ -169,4 +173,8 @@ def _blocks(
         highest = np.maximum.reduceat(level_of.take(plane), columns, axis=1)
         layer = levels[index // sides[0]]
         np.maximum(layer, np.maximum.reduceat(highest, rows), out=layer)
-    return levels, sides * spacing_mm, majorants
+    return (
+        levels.ravel(),
+        np.array([spacing_mm * media.shape, sides * spacing_mm, levels.shape]),
+        majorants,
+    )
