@@ -50,6 +50,9 @@ def to_schedule(
         travel_start_mm=acquisition.travel_mm[0],
         travel_end_mm=acquisition.travel_mm[1],
         control_names=[axis.name for axis in device.axes],
+        pitch_since_pilot_deg=acquisition.rotation_deg[0],
+        roll_since_pilot_deg=acquisition.rotation_deg[1],
+        rotation_since_pilot_deg=acquisition.rotation_deg[2],
     )
     schedule.scanner_settings.update(scanner.model_dump(mode="json"))
     schedule.device_settings.update(device.settings.model_dump(mode="json"))
@@ -86,6 +89,11 @@ def to_program(schedule: pb.Schedule) -> Program:
         context.patient_position,
         (schedule.field_start_mm, schedule.field_end_mm),
         (schedule.travel_start_mm, schedule.travel_end_mm),
+        (
+            schedule.pitch_since_pilot_deg,
+            schedule.roll_since_pilot_deg,
+            schedule.rotation_since_pilot_deg,
+        ),
     )
     controls = len(schedule.control_names)
     if any(len(frame.controls_mm) != controls for frame in frames):

@@ -22,6 +22,8 @@ class Acquisition:
     """The collimator's two edges along the rotation axis, at the isocentre."""
     travel_mm: tuple[float, float] = (0.0, 0.0)
     """A helix's couch offset along IEC Y, at its start and at its end."""
+    rotation_deg: Vector3 = (0.0, 0.0, 0.0)
+    """How far the couch has turned the patient since the pilot: pitch, roll and rotation."""
 
     @property
     def frame_count(self) -> int:
@@ -39,10 +41,9 @@ class Acquisition:
     @property
     def gantry_axes(self) -> Array:
         """[3, 3]: the room's X, Y and Z after the gantry's tilt about X. Y is the rotation axis."""
-        tilt = np.radians(self.scanner.protocol.tilt_deg)
-        cos, sin = np.cos(tilt), np.sin(tilt)
-        rotation = np.array([[1, 0, 0], [0, cos, sin], [0, -sin, cos]])
-        return np.asarray(rotation @ room_axes(self.patient_position))
+        pitch, roll, rotation = (_turn(axis, deg) for axis, deg in enumerate(self.rotation_deg))
+        tilt = _turn(0, -self.scanner.protocol.tilt_deg)
+        return np.asarray(tilt @ rotation @ pitch @ roll @ room_axes(self.patient_position))
 
     @property
     def grid_axes(self) -> Array:
@@ -110,5 +111,16 @@ class Binning:
         edges = self.frame_edges
         return np.asarray((edges[:-1] + edges[1:] - 1) / 2)
 
+    def view_means(self, per_frame: Array) -> Array:
+        """[frames, ...] to [views, ...]."""
+        return (np.add.reduceat(per_frame, self.frame_edges[:-1]).T / self.frames_per_view).T
+
     def geometry(self) -> ScanGeometry:
         return self.acquisition.geometry(self.view_frames).rebinned(*self.shape[1:])
+
+
+def _turn(axis: int, angle_deg: float) -> Array:
+    """The right-handed rotation about X, Y or Z."""
+    cos, sin = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
+    about_x = np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
+    return np.roll(about_x, (axis, axis), (0, 1))

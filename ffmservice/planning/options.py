@@ -8,10 +8,12 @@ from ffmservice.core.settings import Settings
 from ffmservice.geometry.case import Sex
 from ffmservice.geometry.couch import CouchPose
 from ffmservice.geometry.scanner import Scanner, scanner_preset
-from ffmservice.physics.hounsfield import HounsfieldTable
+from ffmservice.physics.hounsfield import HounsfieldTable, read_hounsfield_table
 
 Reconstruction = Literal["stock", "statistical"]
 Goal = Literal["least-noise", "least-dose", "least-peak-noise"]
+
+_VOXELS_ACROSS = 56
 
 
 class Limits(Settings):
@@ -91,6 +93,14 @@ class PlanOptions(Settings):
     def planned_reconstruction(self) -> Reconstruction:
         return self.reconstruction or ("statistical" if self.refine else "stock")
 
+    @property
+    def design_voxel_mm(self) -> float:
+        return self.voxel_mm or self.scanner.field_of_view_mm / _VOXELS_ACROSS
+
+    @property
+    def table(self) -> HounsfieldTable:
+        return self.hounsfield_table or read_hounsfield_table()
+
     @field_validator("roi", mode="before")
     @classmethod
     def _one_roi(cls, roi: Any) -> Any:
@@ -114,6 +124,12 @@ class PlanOptions(Settings):
             ),
             "scan_range_mm needs two different ends": (
                 self.scan_range_mm and self.scan_range_mm[0] == self.scan_range_mm[1]
+            ),
+            "a measured spectrum holds at one kVp; leave out search_kvp": (
+                self.search_kvp and self.scanner.tube.spectrum_kev
+            ),
+            "a full turn has no better start; search_arc_start needs a short arc": (
+                self.search_arc_start and abs(self.scanner.protocol.arc_deg) == 360
             ),
             "filtered backprojection cannot use prior knowledge; add refine": not self.refine
             and (prior.known_support or prior.known_structures or prior.uncertainty_hu),

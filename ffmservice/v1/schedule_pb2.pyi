@@ -232,6 +232,9 @@ class Schedule(_message.Message):
     TRAVEL_END_MM_FIELD_NUMBER: _builtins.int
     CONTROL_NAMES_FIELD_NUMBER: _builtins.int
     FRAMES_FIELD_NUMBER: _builtins.int
+    PITCH_SINCE_PILOT_DEG_FIELD_NUMBER: _builtins.int
+    ROLL_SINCE_PILOT_DEG_FIELD_NUMBER: _builtins.int
+    ROTATION_SINCE_PILOT_DEG_FIELD_NUMBER: _builtins.int
     format_version: _builtins.int
     digest: _builtins.str
     """SHA-256 over every other field; see docs/formats.md."""
@@ -244,6 +247,10 @@ class Schedule(_message.Message):
     travel_start_mm: _builtins.float
     """A helix's couch offset at its start and its end."""
     travel_end_mm: _builtins.float
+    pitch_since_pilot_deg: _builtins.float
+    """How far the couch has turned the patient since the pilot, about IEC X, Y and Z."""
+    roll_since_pilot_deg: _builtins.float
+    rotation_since_pilot_deg: _builtins.float
     @_builtins.property
     def context(self) -> Global___ScanContext: ...
     @_builtins.property
@@ -272,10 +279,13 @@ class Schedule(_message.Message):
         travel_end_mm: _builtins.float = ...,
         control_names: _abc.Iterable[_builtins.str] | None = ...,
         frames: _abc.Iterable[Global___Frame] | None = ...,
+        pitch_since_pilot_deg: _builtins.float = ...,
+        roll_since_pilot_deg: _builtins.float = ...,
+        rotation_since_pilot_deg: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["context", b"context", "device_settings", b"device_settings", "scanner_settings", b"scanner_settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["context", b"context", "control_names", b"control_names", "deliverable", b"deliverable", "device_settings", b"device_settings", "digest", b"digest", "field_end_mm", b"field_end_mm", "field_start_mm", b"field_start_mm", "format_version", b"format_version", "frames", b"frames", "reconstruction", b"reconstruction", "scanner_settings", b"scanner_settings", "travel_end_mm", b"travel_end_mm", "travel_start_mm", b"travel_start_mm"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["context", b"context", "control_names", b"control_names", "deliverable", b"deliverable", "device_settings", b"device_settings", "digest", b"digest", "field_end_mm", b"field_end_mm", "field_start_mm", b"field_start_mm", "format_version", b"format_version", "frames", b"frames", "pitch_since_pilot_deg", b"pitch_since_pilot_deg", "reconstruction", b"reconstruction", "roll_since_pilot_deg", b"roll_since_pilot_deg", "rotation_since_pilot_deg", b"rotation_since_pilot_deg", "scanner_settings", b"scanner_settings", "travel_end_mm", b"travel_end_mm", "travel_start_mm", b"travel_start_mm"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

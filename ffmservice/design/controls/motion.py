@@ -1,0 +1,81 @@
+"""The hardware's limits on a path over the views, kept by a primal-dual barrier."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ffmservice.core.arrays import Array
+
+_TO_BOUNDARY = 0.99
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """Limits on a path [views, 1 + axes]: the exposure of one frame in mAs, then the controls."""
+
+    frames: Array
+    """[views]: the frame at which the path takes each view's value."""
+    low: Array
+    high: Array
+    fall: Array
+    rise: Array
+    """The largest moves in one frame."""
+
+
+class Barrier:
+    """Slacks and multipliers for every limit of a `Motion`."""
+
+    def __init__(self, motion: Motion) -> None:
+        self._motion = motion
+        views = len(motion.frames)
+        same = sparse.eye_array(views)
+        moves = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(views - 1, views))
+        rate = sparse.diags_array(1 / np.diff(motion.frames)) @ moves
+        rows = (-same, -motion.low), (same, motion.high), (-rate, motion.fall), (rate, motion.rise)
+        self._matrix = sparse.vstack([matrix for matrix, _ in rows], format="csr")
+        self._transpose = self._matrix.T.tocsr()
+        ends = np.concatenate([np.tile(end, (matrix.shape[0], 1)) for matrix, end in rows])
+        # An axis that cannot move, or has no range, still needs an interior to work in.
+        self._ends = ends + 1e-7 * np.maximum(motion.high - motion.low, 1e-3)
+        self._pairs = [
+            self._transpose[: views - apart].multiply(self._transpose[apart:]).tocsr()
+            for apart in (0, 1)
+        ]
+        self.count = self._ends.size
+        self.multipliers = np.zeros_like(self._ends)
+
+    def slacks(self, path: Array) -> Array:
+        return self._ends - self._matrix @ path
+
+    def inside(self, path: Array, margin: float) -> Array:
+        """A path near `path` that keeps a share `margin` clear of every limit."""
+        motion = self._motion
+        room = margin * (motion.high - motion.low)
+        room[0] = min(room[0], margin * motion.low[0])
+        path = np.clip(path, motion.low + room, motion.high - room)
+        still = np.broadcast_to(path.mean(axis=0), path.shape)
+        used = 1 - self.slacks(path) / self.slacks(still)
+        used[: 2 * len(path)] = 0  # the range holds all the way between the two
+        return still + (path - still) / np.maximum(1, used.max(axis=0) / (1 - margin))
+
+    def gradient(self, slacks: Array, weight: float) -> Array:
+        return self._transpose @ (weight / slacks)
+
+    def curvatures(self, slacks: Array) -> list[Array]:
+        """The Hessian between each value and the same control 0 and 1 views later."""
+        return [pairs @ (self.multipliers / slacks) for pairs in self._pairs]
+
+    def longest_step(self, slacks: Array, move: Array) -> float:
+        shrink = float((self._matrix @ move / slacks).max())
+        return min(1.0, _TO_BOUNDARY / max(shrink, 1e-12))
+
+    def center(self, slacks: Array, weight: float) -> None:
+        self.multipliers = weight / slacks
+
+    def follow(self, slacks: Array, move: Array, new_slacks: Array, weight: float) -> None:
+        """Update the multipliers after a Newton step along `move`."""
+        newton = (weight + self.multipliers * (self._matrix @ move)) / slacks
+        central = weight / new_slacks
+        floor = np.maximum(0.05 * self.multipliers, 0.05 * central)
+        self.multipliers = np.minimum(np.maximum(newton, floor), 1e3 * central)

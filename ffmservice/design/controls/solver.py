@@ -1,0 +1,228 @@
+"""Minimise one sum over the cells, under limits on other sums, on single cells, and on motion.
+
+A barrier keeps the hardware's limits at every step. The others, which a start may break and which
+may clash, get an augmented Lagrangian. Each inner step is Gauss-Newton's.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ffmservice.core.arrays import Array
+from ffmservice.core.errors import InfeasibleError
+from ffmservice.core.progress import Progress, silent
+from ffmservice.design.controls.motion import Barrier, Motion
+from ffmservice.design.controls.newton import Jacobian, solve_newton
+from ffmservice.design.controls.terms import Filtering, LevelTable, Term
+
+HARDWARE = "the range and speed of the tube and the device"
+
+_GAP = 3e-4
+_SUM_TOLERANCE = 5e-4
+_CELL_TOLERANCE = 3e-3
+_MOST_STAGES = 24
+_MOST_STEPS = 12
+_LARGEST_LOG_STEP = 1.5
+_STIFFEST = 3e5
+
+
+@dataclass(frozen=True, eq=False)
+class Modulator:
+    """A device as the solver sees it, with its cells in one flat axis."""
+
+    levels: Callable[[Array], Array]
+    """[views, axes] to [views, cells]."""
+    jacobian: Callable[[Array], Jacobian]
+    table: LevelTable
+    motion: Motion
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    path: Array
+    beam: Filtering
+    shares: list[Array]
+    """Each cell's share of each sum, the objective first."""
+    log_sums: Array
+    log_cells: list[Array]
+    slacks: Array
+
+
+def best_path(
+    modulator: Modulator,
+    objective: Term,
+    sum_limits: Sequence[Term],
+    cell_limits: Sequence[Term],
+    start: Array,
+    warm: bool = False,
+    progress: Progress = silent,
+) -> Array:
+    """The path [views, 1 + axes] found from `start`, which need not keep any limit."""
+    search = _Search(modulator, [objective, *sum_limits], cell_limits, start, warm)
+    for stage in range(_MOST_STAGES):
+        for _ in range(_MOST_STEPS):
+            progress("Optimising the controls", stage / _MOST_STAGES)
+            if search.step() < 0.1 * search.gap:
+                break
+        if search.tighten():
+            return search.point.path
+        if search.stiffness > _STIFFEST:
+            break
+    if search.violation() < 5:
+        return search.point.path
+    names = search.clashing()
+    raise InfeasibleError(
+        "CONSTRAINTS_INFEASIBLE",
+        f"No schedule meets these together: {'; '.join(names)}. Relax one of them.",
+        constraints="; ".join(names),
+    )
+
+
+class _Search:
+    def __init__(
+        self,
+        modulator: Modulator,
+        sums: Sequence[Term],
+        cells: Sequence[Term],
+        start: Array,
+        warm: bool,
+    ) -> None:
+        self.modulator, self.sums, self.cells = modulator, sums, cells
+        self.barrier = Barrier(modulator.motion)
+        self.gap = 5 * _GAP if warm else 0.1
+        self.stiffness = 30.0
+        self.damping = 1e-4
+        self.powers = np.abs([term.power for term in sums])
+        self.point = self._at(self.barrier.inside(start, 1e-3 if warm else 0.02))
+        self.barrier.center(self.point.slacks, self._barrier_weight)
+        self.sum_multipliers = np.zeros(len(sums))
+        self.sum_multipliers[:2] = 1.0  # noise × dose is nearly constant
+        self.cell_multipliers = [np.zeros_like(values) for values in self.point.log_cells]
+        views, cells_per_view = self.point.shares[0].shape
+        self._cell_scale = 0.3 / (views * np.sqrt(cells_per_view))
+        self._last_violation = np.inf
+
+    @property
+    def _barrier_weight(self) -> float:
+        return self.gap / self.barrier.count
+
+    def step(self) -> float:
+        """Take one damped step, and return the decrease that it was expected to bring."""
+        point, weight = self.point, self._barrier_weight
+        blocks, dense_rows, gradient = self._model(point)
+        # The variable is the exposure's logarithm, while the barrier is on the exposure itself.
+        chain = np.ones_like(point.path)
+        chain[:, 0] = point.path[:, 0]
+        gradient += chain * self.barrier.gradient(point.slacks, weight)
+        bands = [
+            band * chain[: len(band)] * chain[apart:]
+            for apart, band in enumerate(self.barrier.curvatures(point.slacks))
+        ]
+        direction = solve_newton(blocks, bands, dense_rows, gradient, self.damping)
+        expected = -float(np.vdot(gradient, direction))
+        move = chain * direction
+        longest = self.barrier.longest_step(point.slacks, move)
+        length = min(longest, _LARGEST_LOG_STEP / max(np.abs(direction[:, 0]).max(), 1e-12))
+        merit = self._merit(point)
+        for halvings in range(12):
+            path = point.path + length * move
+            path[:, 0] = point.path[:, 0] * np.exp(length * direction[:, 0])
+            if self.barrier.slacks(path).min() <= 0:
+                path = point.path + length * move  # straight in the exposure, it stays inside
+            trial = self._at(path)
+            if self._merit(trial) <= merit - 0.05 * length * expected:
+                self.barrier.follow(point.slacks, move, trial.slacks, weight)
+                self.point = trial
+                self.damping = float(np.clip(self.damping * (3 if halvings else 0.3), 1e-6, 1))
+                return expected
+            length /= 2
+        return 0.0
+
+    def tighten(self) -> bool:
+        """Move to the next stage. True if the last one was good enough."""
+        violation, finest = self.violation(), self.gap <= _GAP
+        self.sum_multipliers, self.cell_multipliers = self._forces(self.point)
+        if violation > max(1, 0.3 * self._last_violation):
+            self.stiffness *= 4
+        self._last_violation = violation
+        self.gap = max(_GAP, self.gap / 7)
+        return finest and violation <= 1
+
+    def violation(self) -> float:
+        """The worst breach of a limit, in tolerances."""
+        sums = self.point.log_sums[1:].max(initial=0.0) / _SUM_TOLERANCE
+        return float(max([sums, *(logs.max() / _CELL_TOLERANCE for logs in self.point.log_cells)]))
+
+    def clashing(self) -> list[str]:
+        """Where limits clash their multipliers grow without bound, and the others' do not."""
+        terms = [*self.sums[1:], *self.cells]
+        forces = [*self.sum_multipliers[1:], *(cells.sum() for cells in self.cell_multipliers)]
+        large = 1e-3 * max(forces)
+        names = [term.name for term, force in zip(terms, forces, strict=True) if force > large]
+        held = np.abs(self._model(self.point)[2] * _spans(self.modulator.motion)).sum()
+        return list(dict.fromkeys(names + [HARDWARE] * bool(held > 50 * large or len(names) < 2)))
+
+    def _at(self, path: Array) -> _Point:
+        beam = self.modulator.table.at(self.modulator.levels(path[:, 1:]))
+        log_exposure = np.log(path[:, 0])
+        values = [np.exp(term.log_values(log_exposure, beam)) for term in self.sums]
+        totals = np.array([cells.sum() for cells in values])
+        return _Point(
+            path,
+            beam,
+            [cells / total for cells, total in zip(values, totals, strict=True)],
+            np.log(totals) / self.powers,
+            [term.log_values(log_exposure, beam) for term in self.cells],
+            self.barrier.slacks(path),
+        )
+
+    def _forces(self, point: _Point) -> tuple[Array, list[Array]]:
+        sums = np.maximum(0, self.sum_multipliers + self.stiffness * point.log_sums)
+        sums[0] = 1.0
+        cells = [
+            np.maximum(0, multipliers + self.stiffness * self._cell_scale * logs)
+            for multipliers, logs in zip(self.cell_multipliers, point.log_cells, strict=True)
+        ]
+        return sums, cells
+
+    def _merit(self, point: _Point) -> float:
+        sums, cells = self._forces(point)
+        squares = sums[1:] @ sums[1:] + sum(np.vdot(f, f) for f in cells) / self._cell_scale
+        barrier = self._barrier_weight * np.log(point.slacks).sum()
+        return float(point.log_sums[0] + squares / (2 * self.stiffness) - barrier)
+
+    def _model(self, point: _Point) -> tuple[Array, list[Array], Array]:
+        """The blocks, dense rows and gradient of the merit, without the barrier."""
+        jacobian = self.modulator.jacobian(point.path[:, 1:])
+        by_exposure, mixed, by_level = np.zeros((3, *point.shares[0].shape))
+        gradient, dense_rows = np.zeros_like(point.path), []
+
+        def add(term: Term, force: Array, curvature: Array) -> Array:
+            slopes = term.log_slopes(point.beam)
+            by_exposure[...] += term.power**2 * curvature
+            curvature = curvature * slopes
+            mixed[...] += term.power * curvature
+            by_level[...] += curvature * slopes
+            return np.c_[term.power * force.sum(axis=1), jacobian.to_controls(force * slopes)]
+
+        sum_forces, cell_forces = self._forces(point)
+        for index in np.flatnonzero(sum_forces):
+            shares = point.shares[index] / self.powers[index]
+            row = add(self.sums[index], shares, sum_forces[index] * shares)
+            gradient += sum_forces[index] * row
+            if index:
+                dense_rows.append(np.sqrt(self.stiffness) * row)
+        for term, force in zip(self.cells, cell_forces, strict=True):
+            if force.any():
+                gradient += add(term, force, self.stiffness * self._cell_scale * (force > 0))
+        views, size = point.path.shape
+        blocks = np.empty((views, size, size))
+        blocks[:, 0, 0] = by_exposure.sum(axis=1)
+        blocks[:, 1:, 0] = blocks[:, 0, 1:] = jacobian.to_controls(mixed)
+        blocks[:, 1:, 1:] = jacobian.blocks(by_level)
+        return blocks, dense_rows, gradient
+
+
+def _spans(motion: Motion) -> Array:
+    return np.r_[1.0, (motion.high - motion.low)[1:]]

@@ -1,0 +1,1 @@
+"""From a scene and a goal to the fluence that a device delivers."""

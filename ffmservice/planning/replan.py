@@ -1,0 +1,96 @@
+"""The daily workflow: yesterday's plan, for today's couch or pilot."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ffmservice.core.errors import InputError
+from ffmservice.core.progress import Progress, part, silent
+from ffmservice.export.schedule import to_schedule
+from ffmservice.geometry.acquisition import Acquisition
+from ffmservice.geometry.case import Case
+from ffmservice.geometry.couch import CouchPose
+from ffmservice.geometry.position import room_axes
+from ffmservice.planning.assessment import assess
+from ffmservice.planning.optimise.design import Design, path_of
+from ffmservice.planning.options import Prior
+from ffmservice.planning.pilot import with_pilot
+from ffmservice.planning.planner import fast_scan
+from ffmservice.planning.result import Plan
+from ffmservice.planning.scene.physics import PatientPhysics
+from ffmservice.planning.scene.placement import aim
+from ffmservice.planning.scene.scene import Scene
+
+# Within these, the scatter that was simulated for the first plan still holds.
+_REUSE_MM = 30.0
+_REUSE_DEG = 5.0
+_LARGEST_TURN_DEG = 15.0
+
+
+def replan(
+    earlier: Plan, couch: CouchPose, pilot: Case | None = None, progress: Progress = silent
+) -> Plan:
+    """Plan again with the couch at `couch`, and with the CT numbers of `pilot` if it is given.
+
+    A replan always takes the fast engine, and keeps the protocol that a search chose. Its
+    schedule is ready on return; its summary is worked out when it is first asked for.
+    """
+    before = earlier._scene
+    options = before.options.changed(
+        couch=couch,
+        reconstruction=before.options.planned_reconstruction,
+        refine=False,
+        prior=Prior(),
+        search_arc_start=False,
+        search_kvp=(),
+    )
+    acquisition = _moved(before.acquisition, before.options.couch, couch)
+    physics = before.physics
+    if pilot is not None:
+        physics, acquisition = with_pilot(physics, acquisition, pilot, part(progress, 0, 0.3))
+    acquisition = aim(acquisition, physics.anatomy, options)
+    if not _near(acquisition, physics.binning.acquisition):
+        physics = PatientPhysics.simulate(physics.anatomy, acquisition, options, progress)
+    scene = Scene(physics, acquisition, options)
+    start = None
+    if scene.binning.shape[0] == before.binning.shape[0] and earlier.program.device.deliverable:
+        start = Design(scene.protocol, path_of(earlier.program, before.binning))
+    scan = fast_scan(scene, progress, start)
+    patient, reconstruction = scene.anatomy.patient, options.planned_reconstruction
+    schedule = to_schedule(scan.program, patient, couch, reconstruction)
+    return Plan(
+        scene,
+        schedule,
+        scan.program,
+        lambda: scan.beamlets,
+        lambda: assess(scene, scan, schedule.digest, silent),
+    )
+
+
+def _moved(acquisition: Acquisition, old: CouchPose, new: CouchPose) -> Acquisition:
+    """The couch carries the patient, so the isocentre moves through them the other way."""
+
+    def change(*names: str) -> list[float]:
+        return [getattr(new, name) - getattr(old, name) for name in names]
+
+    shift_mm = change("lateral_mm", "longitudinal_mm", "vertical_mm")
+    x, y, z = acquisition.isocenter_mm - shift_mm @ room_axes(acquisition.patient_position)
+    turn_deg = np.add(acquisition.rotation_deg, change("pitch_deg", "roll_deg", "rotation_deg"))
+    pitch, roll, rotation = np.round((turn_deg + 180) % 360 - 180, 6).tolist()
+    if max(abs(pitch), abs(roll), abs(rotation)) > _LARGEST_TURN_DEG:
+        raise InputError(
+            "COUCH_TURNED_TOO_FAR",
+            f"The couch has turned by more than {_LARGEST_TURN_DEG:g}° since the pilot. "
+            "Take a new pilot, and plan from that.",
+        )
+    isocenter_mm = round(float(x), 6), round(float(y), 6), round(float(z), 6)
+    return replace(acquisition, isocenter_mm=isocenter_mm, rotation_deg=(pitch, roll, rotation))
+
+
+def _near(one: Acquisition, other: Acquisition) -> bool:
+    lengths_mm = [np.ptp(each.field_mm) + np.ptp(each.travel_mm) for each in (one, other)]
+    return bool(
+        np.linalg.norm(np.subtract(one.isocenter_mm, other.isocenter_mm)) <= _REUSE_MM
+        and np.abs(np.subtract(one.rotation_deg, other.rotation_deg)).max() <= _REUSE_DEG
+        and abs(lengths_mm[0] - lengths_mm[1]) <= _REUSE_MM
+    )

@@ -1,0 +1,187 @@
+"""One patient in one scan, on the design sinogram. Each part is worked out when first asked for."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ffmservice.core.arrays import Array
+from ffmservice.core.errors import InputError
+from ffmservice.design.fast import Backprojection, FastLoss, PooledLoss, StockLoss
+from ffmservice.devices.base import Device
+from ffmservice.devices.program import Program, protocol_program
+from ffmservice.devices.registry import create_device
+from ffmservice.dose.model import DoseModel
+from ffmservice.geometry.acquisition import Acquisition, Binning
+from ffmservice.geometry.grid import Volume
+from ffmservice.geometry.resampling import resample
+from ffmservice.planning.options import PlanOptions, Reconstruction
+from ffmservice.planning.scene.anatomy import Sparse
+from ffmservice.planning.scene.physics import PatientPhysics
+from ffmservice.planning.scene.placement import always_seen, design_grid
+from ffmservice.planning.scene.response import Attenuation, Beamlets, Response
+from ffmservice.planning.scene.shading import Shading
+from ffmservice.projection.projector import Projector
+
+MILLI = 1e3
+
+
+class Scene:
+    def __init__(
+        self, physics: PatientPhysics, acquisition: Acquisition, options: PlanOptions
+    ) -> None:
+        self.physics, self.anatomy = physics, physics.anatomy
+        self.acquisition, self.options = acquisition, options
+        self.binning = Binning(acquisition, physics.binning.shape)
+        self.geometry = self.binning.geometry()
+        self.grid = design_grid(acquisition, self.anatomy.hu, options.design_voxel_mm)
+        self.bowtie = create_device("bowtie", acquisition.scanner)
+        self.open_beam = create_device("ideal", acquisition.scanner)
+        self._responses: dict[tuple[str, str], Response] = {}
+        self._organ_doses: dict[str, Array] = {}
+
+    # The image
+
+    def on_grid(self, values: Array | Sparse) -> Array:
+        """A map of the anatomy, averaged over the design's voxels."""
+        fine = self.anatomy.hu.grid
+        dense = values.dense(fine.shape) if isinstance(values, Sparse) else values
+        return resample(Volume(dense, fine), self.grid)
+
+    @functools.cached_property
+    def seen(self) -> Array:
+        return always_seen(self.acquisition, self.grid.centers_mm())
+
+    @functools.cached_property
+    def target_weights(self) -> list[Array]:
+        """Each ROI's part of diag(BᵀB)."""
+        options, weights = self.options, []
+        for name, target in self.anatomy.targets.items():
+            coverage = self.on_grid(target) * self.seen
+            if coverage.sum() <= 1e-6:
+                raise InputError(
+                    "ROI_OUTSIDE_FIELD",
+                    f"The ROI {name!r} lies outside the field of view or the scan range. "
+                    "Move the isocentre with --isocenter, or choose another scanner or range.",
+                    name=name,
+                )
+            share = options.roi_share * options.roi[name] / sum(options.roi.values())
+            weights.append(coverage * (share / coverage.sum()))
+        return weights
+
+    @functools.cached_property
+    def body_weights(self) -> Array:
+        """The rest of diag(BᵀB)."""
+        targets = [self.on_grid(target) for target in self.anatomy.targets.values()]
+        others = (
+            np.maximum(self.on_grid(self.anatomy.body) - np.max(targets, axis=0), 0) * self.seen
+        )
+        return others * ((1 - self.options.roi_share) / max(float(others.sum()), 1.0))
+
+    @functools.cached_property
+    def voxel_weights(self) -> Array:
+        return np.sum(self.target_weights, axis=0) + self.body_weights
+
+    @functools.cached_property
+    def projector(self) -> Projector:
+        return Projector(self.grid, self.geometry)
+
+    def fast_loss(self, reconstruction: Reconstruction, weights: Array | None = None) -> FastLoss:
+        demand = self._demand if weights is None else self._backprojection.demand(weights)
+        if reconstruction == "stock":
+            return StockLoss(self._backprojection, demand, self.acquisition.scanner.protocol.pitch)
+        return PooledLoss(self._backprojection, demand)
+
+    @functools.cached_property
+    def _backprojection(self) -> Backprojection:
+        return Backprojection(self.projector)
+
+    @functools.cached_property
+    def _demand(self) -> Array:
+        return self._backprojection.demand(self.voxel_weights)
+
+    # The beam
+
+    def response(self, device: Device[Any]) -> Response:
+        key = device.name, device.settings.digest()
+        if key not in self._responses:
+            self._responses[key] = Response(device, self._attenuation, self.dose_model.energies_kev)
+        return self._responses[key]
+
+    def beamlets(self, program: Program) -> Beamlets:
+        shading = Shading(self.binning, self.response(program.device), program.controls_mm)
+        return shading.beamlets(program.exposure_mas)
+
+    @functools.cached_property
+    def protocol(self) -> Beamlets:
+        return self.beamlets(protocol_program(self.acquisition, self.bowtie))
+
+    @functools.cached_property
+    def uniform(self) -> Beamlets:
+        return self.beamlets(protocol_program(self.acquisition, self.open_beam))
+
+    @functools.cached_property
+    def full_fluence(self) -> Array:
+        """The open beam at full current."""
+        scanner = self.acquisition.scanner
+        return self.uniform.fluence * (scanner.tube.max_current_ma / scanner.protocol.current_ma)
+
+    def counts(self, photons_per_mm2: float) -> Array:
+        """From photons on the detector in one frame to photons in a bin."""
+        frames = self.binning.frames_per_view[:, None, None]
+        return photons_per_mm2 * self.geometry.bin_area_mm2 * frames
+
+    @functools.cached_property
+    def _attenuation(self) -> Attenuation:
+        projector = Projector(self.anatomy.hu.grid, self.geometry)
+        water_mm, bone_mm = map(projector.forward, self.physics.water_and_bone)
+        return Attenuation(water_mm, bone_mm, self.acquisition.scanner)
+
+    # The dose
+
+    @functools.cached_property
+    def dose_model(self) -> DoseModel:
+        simulated = self.physics.binning.acquisition
+        here = replace(self.acquisition, scanner=simulated.scanner) == simulated
+        return self.physics.dose_model if here else self.physics.dose_model.moved(self.geometry)
+
+    @functools.cached_property
+    def effective_msv(self) -> Array:
+        """c for each energy: the effective dose of one photon."""
+        return self.dose_model.per_photon(MILLI * self.anatomy.effective_sv_per_j)
+
+    @functools.cached_property
+    def cost_msv(self) -> Array:
+        """What the budget counts. A user's weights are scaled to agree on the protocol's dose."""
+        if self.anatomy.steering is None:
+            return self.effective_msv
+        cost = self.dose_model.per_photon(self.anatomy.steering / self.anatomy.steering.max())
+        if self.protocol.total(cost) <= 0:
+            raise InputError(
+                "SENSITIVITY_EMPTY", "The sensitivity is zero wherever the beam gives any dose."
+            )
+        return cost * np.float32(
+            self.protocol.total(self.effective_msv) / self.protocol.total(cost)
+        )
+
+    def organ_mgy(self, name: str) -> Array:
+        """The organ's mean dose from one photon of each energy."""
+        if name not in self._organ_doses:
+            weights = MILLI * self.anatomy.organs[name].dense(self.anatomy.hu.grid.shape)
+            self._organ_doses[name] = self.dose_model.per_photon(weights)
+        return self._organ_doses[name]
+
+    def joules(self, beamlets: Beamlets) -> Array:
+        return self.dose_model.deposit(beamlets.by_energy())
+
+    def dose_map_mgy(self, beamlets: Beamlets) -> Array:
+        mass_kg = np.where(self.anatomy.body, self.anatomy.mass_kg, np.inf)
+        return MILLI * self.joules(beamlets) / mass_kg
+
+    def organ_doses_mgy(self, beamlets: Beamlets) -> dict[str, float]:
+        joules = self.joules(beamlets).ravel()
+        return {
+            name: MILLI * float(np.sum(joules[organ.voxels] * organ.values, dtype=float))
+            for name, organ in self.anatomy.organs.items()
+        }

@@ -1,0 +1,81 @@
+"""A plan as a folder of files. See docs/formats.md."""
+
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ffmservice.core.arrays import Array
+from ffmservice.core.errors import InputError
+from ffmservice.export.schedule import read_schedule, to_program, to_schedule, write_schedule
+from ffmservice.planning.assessment import FORMAT_VERSION, Assessment
+from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.patient_file import read_patient, write_patient
+from ffmservice.planning.result import Plan
+from ffmservice.planning.scene.response import Beamlets
+from ffmservice.planning.scene.scene import Scene
+
+PLAN_FILES = ("schedule.json", "summary.json", "fields.npz", "conventional.json", "patient.npz")
+
+
+def save_plan(plan: Plan, folder: Path | str) -> None:
+    """Write `PLAN_FILES` into `folder`."""
+    folder = Path(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    options = plan.options
+    conventional = to_schedule(
+        plan.baselines["conventional"], plan.patient, options.couch, options.planned_reconstruction
+    )
+    write_patient(plan._scene.physics, folder / "patient.npz")
+    write_schedule(conventional, folder / "conventional.json")
+    np.savez(folder / "fields.npz", allow_pickle=False, **plan.fields)
+    text = json.dumps(plan.summary, indent=1, allow_nan=False)
+    (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
+    write_schedule(plan.schedule, folder / "schedule.json")
+
+
+def load_plan(folder: Path | str) -> Plan:
+    """Read what `save_plan` or `ffm plan` wrote."""
+    folder = Path(folder)
+    if missing := [name for name in PLAN_FILES if not (folder / name).is_file()]:
+        raise InputError(
+            "PLAN_NOT_FOUND",
+            f"{folder} holds no whole plan: it lacks {', '.join(missing)}. "
+            "Give the folder that `ffm plan --out` wrote.",
+        )
+    try:
+        return _load(folder)
+    except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
+        raise InputError(
+            "PLAN_DAMAGED", f"The plan in {folder} is damaged ({error!r}). Plan it again."
+        ) from error
+
+
+def _load(folder: Path) -> Plan:
+    summary: dict[str, Any] = json.loads((folder / "summary.json").read_bytes())
+    if summary["format_version"] != FORMAT_VERSION:
+        raise InputError(
+            "FORMAT_VERSION_UNKNOWN",
+            f"The plan has format {summary['format_version']}; this release reads "
+            f"{FORMAT_VERSION}. Upgrade ffmservice.",
+        )
+    schedule = read_schedule(folder / "schedule.json")
+    if schedule.digest != summary["provenance"]["schedule_digest"]:
+        raise ValueError("summary.json belongs to another schedule")
+    program = to_program(schedule)
+    conventional = to_program(read_schedule(folder / "conventional.json"))
+    options = PlanOptions.parse(summary["provenance"]["options"], "summary.json")
+    scene = Scene(read_patient(folder / "patient.npz"), program.acquisition, options)
+    with np.load(folder / "fields.npz") as stored:
+        fields: dict[str, Array] = dict(stored)
+
+    def beamlets() -> Beamlets:
+        if program.device.deliverable:
+            return scene.beamlets(program)
+        return Beamlets(scene.uniform.response, fields["fluence"], scene.uniform.hardness)
+
+    return Plan(
+        scene, schedule, program, beamlets, lambda: Assessment(summary, fields, conventional)
+    )
