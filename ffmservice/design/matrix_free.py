@@ -84,6 +84,7 @@ class MatrixFreeLoss:
             )
         self._voxel_weights = voxel_weights * self._unknown
         self._seeds = np.random.SeedSequence(seed)
+        self._responses: list[Array] = []
         self._draw(probes)
 
     def fresh(self, probes: int | None = None) -> "MatrixFreeLoss":
@@ -149,7 +150,7 @@ class MatrixFreeLoss:
         generator = np.random.default_rng(self._seeds.spawn(1)[0])
         blocks = max(1, -(-probes // LANES))
         self._signs = generator.choice(np.array([-1, 1], np.int8), (blocks, *self._unknown.shape))
-        self._responses: list[Array] = []
+        self._responses = []
 
     def _colours(self) -> Array:
         """A block that is true where a voxel belongs to a probe."""

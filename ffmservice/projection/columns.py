@@ -29,9 +29,7 @@ from ffmservice.projection.lanes import (
 
 # Neighbouring views cross nearly the same voxels. Taking them together, column by column, keeps
 # those voxels in the cache however large the volume is.
-_VIEWS_TOGETHER = 8
-# The processor cannot guess which stacks of voxels come next.
-_PLANES_AHEAD = 2
+_VIEWS_TOGETHER = 16
 
 
 class Rays(NamedTuple):
@@ -209,7 +207,8 @@ def project_block(
                 store(sums, row * LANES, zero)
             for plane in range(planes):
                 near, far, x = stacks[plane, 0] * depth, stacks[plane, 1] * depth, blends[plane]
-                ahead = min(plane + _PLANES_AHEAD, planes - 1)
+                # The processor cannot guess which stacks come next.
+                ahead = min(plane + 1, planes - 1)
                 next_near, next_far = stacks[ahead, 0] * depth, stacks[ahead, 1] * depth
                 for k in range(stacks[plane, 2] * LANES, stacks[plane, 3] * LANES, LANES):
                     prefetch(block, next_near + k)
@@ -243,7 +242,7 @@ def project_block(
                     store(line, k, add_scaled(load(line, k), one - z, value))
                     store(line, k + LANES, add_scaled(load(line, k + LANES), z, value))
                 near, far, x = stacks[plane, 0] * depth, stacks[plane, 1] * depth, blends[plane]
-                ahead = min(plane + _PLANES_AHEAD, planes - 1)
+                ahead = min(plane + 1, planes - 1)
                 next_near, next_far = stacks[ahead, 0] * depth, stacks[ahead, 1] * depth
                 for k in range(stacks[plane, 2] * LANES, stacks[plane, 3] * LANES, LANES):
                     prefetch(result, next_near + k)

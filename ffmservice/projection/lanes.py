@@ -58,7 +58,9 @@ def _load(typing: Any, array: Any, index: Any) -> Any:
     """array[index : index + LANES]"""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments, _FLOATS), align=4)
+        return builder.load(
+            _address(context, builder, array, arguments[0], arguments[1], _FLOATS), align=4
+        )
 
     return _LANES(array, types.intp), emit
 
@@ -67,7 +69,7 @@ def _store(typing: Any, array: Any, index: Any, values: Any) -> Any:
     """array[index : index + LANES] = values"""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, array, *arguments[:2], _FLOATS)
+        address = _address(context, builder, array, arguments[0], arguments[1], _FLOATS)
         builder.store(arguments[2], address, align=4)
 
     return types.void(array, types.intp, _LANES), emit
@@ -77,7 +79,7 @@ def _prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start fetching array[index] into the cache. An index out of range does no harm."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, array, *arguments, ir.IntType(8))
+        address = _address(context, builder, array, arguments[0], arguments[1], ir.IntType(8))
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")

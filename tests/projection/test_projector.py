@@ -14,7 +14,7 @@ from tests.projection.scans import ISOCENTER_MM, KINDS, acquisition
 LEAN = Rotation.from_euler("xyz", [4, -7, 10], degrees=True).as_matrix()
 # kind of scan, voxels, their size, bins, and a turn of the grid's axes
 CASES = {
-    **{kind: (kind, (5, 9, 11), (17, 20, 15), (11, 4, 13), np.eye(3)) for kind in KINDS},
+    **{kind: (kind, (5, 9, 11), (17, 20, 15), (19, 4, 13), np.eye(3)) for kind in KINDS},
     "2D": ("fan", (1, 9, 11), 20, (11, 1, 13), np.eye(3)),
     "leaning grid": ("cone", (5, 9, 11), (17, 20, 15), (11, 4, 13), LEAN),
     "slices reversed": ("cone", (5, 9, 11), 20, (11, 4, 13), np.diag([-1, 1, 1])),
