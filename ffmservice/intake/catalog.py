@@ -35,6 +35,12 @@ class Catalog:
     damaged: list[DamagedFile] = field(default_factory=list)
     """Those of which no whole copy is among the inputs."""
 
+    @property
+    def image_files(self) -> list[Source]:
+        """Those whose names say that they are NIfTI, NRRD or MetaImage."""
+        suffixes = (".nii", ".nii.gz", ".nrrd", ".nhdr", ".mha", ".mhd")
+        return [source for source in self.not_dicom if source.name.lower().endswith(suffixes)]
+
     def series_of(self, structure_set: StructureSet) -> Series | None:
         """The images that a structure set was drawn on, if they are here."""
         named = [series for series in self.series if series.uid in structure_set.series_uids]

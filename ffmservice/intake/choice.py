@@ -58,8 +58,13 @@ def choose_pilot(catalog: Catalog, selection: Selection) -> Series:
             f"The inputs hold no CT series; they hold {found or 'no files'}. "
             "Add the CT or CBCT images, as DICOM files, a folder or a zip.",
         )
-    files = [series.first.file for series in catalog.series]
-    check_patients(files, selection.allow_different_patients)
+    try:
+        files = [series.first.file for series in catalog.series]
+        check_patients(files, selection.allow_different_patients)
+    except InputError as error:
+        cause = "Or plan one of the series"
+        way_out = ambiguous(cause, catalog.series, catalog.series, "series", "--series")
+        raise InputError(error.reason, f"{error.message} {way_out.message}") from error
     candidates = [series for series in catalog.series if len(series.places) > 1] or catalog.series
     planning = _named_planning(catalog, selection)
     drawn_on = {planning} if planning else _drawn_on(catalog, selection)
@@ -81,7 +86,12 @@ def choose_companions(
 ) -> Choice:
     """What belongs to the pilot in `pilot_files`. `pilot` is None if they are not a CT series."""
     patient = pilot_files[0].patient
-    links = Links(catalog, patient.frame_of_reference_uid, selection.registration)
+    # Anonymisers drop the images' frame of reference; a structure set drawn on them still has it.
+    stated = (
+        i.frame_uids[0] for i in catalog.structure_sets if pilot and pilot.uid in i.series_uids
+    )
+    frame_uid = patient.frame_of_reference_uid or next(stated, "")
+    links = Links(catalog, frame_uid, selection.registration)
     choice = Choice(pilot_files[0], links)
     wanted = _named_structure_sets(catalog, selection)
     offered = wanted or [
@@ -199,7 +209,7 @@ def _fitting_structure_sets(
             for item in others
             if _is_linked(item, choice.links)
             and (
-                pilot.frame_uid not in item.frame_uids
+                choice.links.frame_uid not in item.frame_uids
                 or (item.file.kind is Kind.SEGMENTATION and not catalog.series_of(item))
                 or all(mine.file.kind is Kind.SEGMENTATION for mine in own)
             )
@@ -231,7 +241,7 @@ def _find_planning(catalog: Catalog, pilot: Series | None, choice: Choice) -> Se
     for item in choice.structure_sets:
         if (series := catalog.series_of(item)) and series is not pilot:
             return None if pilot and pilot.uid == series.uid else series
-    if pilot and not pilot.cone_beam and choice.planning_frame_uid == pilot.frame_uid:
+    if pilot and not pilot.cone_beam and choice.planning_frame_uid == choice.links.frame_uid:
         return None
     others = [
         series

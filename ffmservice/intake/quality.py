@@ -22,8 +22,8 @@ def image_warnings(ct: Volume, field_of_view_mm: float, title: str) -> list[str]
         found.append(f"{title} holds no air: its lowest value is {sample.min():.0f}. Is it in HU?")
     elif share := _share_cut_off(sample, ct.grid.spacing_mm[1:], field_of_view_mm):
         found.append(
-            f"The body is cut off (truncated) by the field of view of {title} in {share:.0%} of "
-            "its slices. Rays through the missing part are more attenuated than the image shows."
+            f"The body, or what it lies on, is cut off (truncated) by the field of view of {title} "
+            f"in {share:.0%} of its slices. Rays there are more attenuated than the image shows."
         )
     metal_voxels = sum(np.count_nonzero(image >= _METAL_HU) for image in ct.values)
     metal_cc = metal_voxels * ct.grid.voxel_volume_mm3 / 1000
@@ -36,14 +36,15 @@ def image_warnings(ct: Volume, field_of_view_mm: float, title: str) -> list[str]
 
 
 def _share_cut_off(images: Array, spacing_mm: Array, diameter_mm: float) -> float:
-    """The share of slices in which a long stretch of the field's edge lies in tissue."""
+    """The share of filled slices in which a long stretch of the field's edge lies in tissue."""
     edge = _field_edge(images.max(axis=0), spacing_mm, diameter_mm)
     rows, columns = np.rint(edge).astype(int).T
     step_mm = np.linalg.norm(np.diff(edge, axis=0) * spacing_mm, axis=1).mean()
     run = int(np.clip(np.ceil(_LEAST_CUT_MM / max(step_mm, 1e-3)), 1, len(edge)))
     in_tissue = images[:, rows, columns] > _TISSUE_HU
     counts = np.cumsum(np.hstack([in_tissue, in_tissue[:, :run]]), axis=1)
-    return float((counts[:, run:] - counts[:, :-run] == run).any(axis=1).mean())
+    cut = (counts[:, run:] - counts[:, :-run] == run).any(axis=1)
+    return float(cut.sum() / max(1, (images.max(axis=(1, 2)) > _TISSUE_HU).sum()))
 
 
 def _field_edge(highest: Array, spacing_mm: Array, diameter_mm: float) -> Array:

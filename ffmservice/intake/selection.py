@@ -47,3 +47,6 @@ class Selection(Settings):
             hint = suggestion(position, POSITIONS)
             raise ValueError(f"{position!r} is unknown.{hint} Choose from: {', '.join(POSITIONS)}")
         return position and position.upper()
+
+
+NO_CHOICES = Selection()

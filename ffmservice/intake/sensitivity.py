@@ -40,7 +40,7 @@ def read_sensitivity(path: Path) -> SensitivityMap:
         raise InputError(
             "SENSITIVITY_NEGATIVE",
             f"The sensitivity map {path.name} has {np.count_nonzero(values < 0):,} negative "
-            f"values, down to {values.min():.3g}, which would reward dose. Set them to zero or more.",
+            f"values, down to {values.min():.3g}, which would reward dose. Make them 0 or more.",
         )
     if not values.any():
         raise InputError(

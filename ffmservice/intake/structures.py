@@ -64,11 +64,11 @@ def moved(structure: Structure, transform: Array) -> Structure:
     return replace(
         structure,
         coverage=coverage and Volume(coverage.values, coverage.grid.moved(transform)),
-        points_mm=tuple(moved_point(point, transform) for point in structure.points_mm),
+        points_mm=tuple(_moved_point(point, transform) for point in structure.points_mm),
     )
 
 
-def moved_point(point_mm: Vector3, transform: Array) -> Vector3:
+def _moved_point(point_mm: Vector3, transform: Array) -> Vector3:
     x, y, z, _ = (transform @ (*point_mm, 1.0)).tolist()
     return x, y, z
 
@@ -88,15 +88,16 @@ def merged(groups: Iterable[tuple[str, list[Structure]]]) -> tuple[list[Structur
     return list(kept.values()), warnings
 
 
-def plan_isocenters(plans: Sequence[tuple[RtPlan, Array]]) -> list[Isocenter]:
-    """The distinct isocentres of plans, each given with its transform onto the pilot."""
+def plan_isocenters(plans: Sequence[tuple[RtPlan, Array | None]]) -> list[Isocenter]:
+    """The distinct isocentres of plans, each with its transform onto the pilot, if any."""
     found = []
     for plan, transform in plans:
         own = _distinct(plan.isocenters)
         for isocenter in own:
             label = plan.label or "RT plan"
             name = label if len(own) == 1 else f"{label}: {isocenter.name}"
-            found.append(Isocenter(name, moved_point(isocenter.position_mm, transform), "plan"))
+            matrix = np.eye(4) if transform is None else transform
+            found.append(Isocenter(name, _moved_point(isocenter.position_mm, matrix), "plan"))
     return _distinct(found)
 
 

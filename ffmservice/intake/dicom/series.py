@@ -56,7 +56,7 @@ class Series:
     @property
     def title(self) -> str:
         kind = "CBCT" if self.cone_beam else "CT"
-        return f"{kind} {self.label!r}" if self.label else f"{kind} {self.uid}"
+        return f"{kind} {self.label!r}" if self.label else f"{kind} series {self.uid}"
 
     @functools.cached_property
     def stack(self) -> Stack:
