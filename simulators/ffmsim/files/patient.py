@@ -23,11 +23,17 @@ _LEAST_LOOP_POINTS = 3
 
 def write_case(case: Case, folder: Path) -> Path:
     """Write the CT slices and, if there are structures, `RS.dcm` into `folder`, and return it."""
+    write_case_images(case, folder)
+    return folder
+
+
+def write_case_images(case: Case, folder: Path) -> list[Dataset]:
+    """As `write_case`, but return the slices."""
     patient = with_frame(case.patient)
     images = write_ct(case.ct, patient, folder)
     if case.structures:
         write_structures(case.structures, case.ct.grid, images, patient, folder / "RS.dcm")
-    return folder
+    return images
 
 
 def with_frame(patient: Patient) -> Patient:

@@ -1,0 +1,101 @@
+"""What leaves the tube and the device, view by view."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ffmservice.core.arrays import Array
+from ffmservice.core.errors import InputError
+from ffmservice.devices.base import Beam, Device
+from ffmservice.devices.program import Program
+from ffmservice.geometry.acquisition import Acquisition, Binning
+from ffmservice.geometry.views import ScanGeometry
+from ffmservice.physics.spectrum import Spectrum, tube_spectrum
+
+MOST_BINS = 2**26
+
+_LEVEL_NODES = 128
+_MOST_VIEWS = 6000
+_LEAST_VIEWS_PER_TURN = 120
+
+
+def check_pixel(pixel_mm: float) -> None:
+    if not 0.25 <= pixel_mm <= 20:
+        raise InputError("PIXEL_SIZE_INVALID", "Give a pixel size from 0.25 to 20 mm.")
+
+
+def sampling(acquisition: Acquisition, pixel_mm: float) -> Binning:
+    """Pixels of about `pixel_mm` at the isocentre, and every frame but for a long helix."""
+    check_pixel(pixel_mm)
+    scanner, frames = acquisition.scanner, acquisition.frame_count
+    _, rows, columns = acquisition.geometry(np.zeros(1)).shape
+    detector, size_mm = scanner.detector, pixel_mm * scanner.magnification
+    rows = int(np.clip(round(rows * detector.row_pitch_mm / size_mm), min(rows, 4), rows))
+    columns = int(np.clip(round(columns * detector.column_pitch_mm / size_mm), 8, columns))
+    most_per_view = max(1, scanner.protocol.frames // _LEAST_VIEWS_PER_TURN)
+    views = frames // min(-(-frames // _MOST_VIEWS), most_per_view)
+    if views * rows * columns > MOST_BINS:
+        raise InputError(
+            "SCAN_TOO_LARGE",
+            f"{views} views of {rows} x {columns} pixels exceed the simulator's {MOST_BINS:,} "
+            "bins. Choose a larger --pixel-mm, or fewer views.",
+        )
+    return Binning(acquisition, (views, rows, columns))
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """A view gathers one frame or a few: all their charge, with the controls of the middle one."""
+
+    device: Device[Any]
+    geometry: ScanGeometry
+    mas: Array
+    frames: Array
+    """[views]: how many each view gathers."""
+    levels: Array
+    """[views, rows or 1, columns]"""
+    shares: Array | None = None
+    """Like `levels`: what the ideal device lets through of the open beam."""
+
+    @classmethod
+    def of(cls, program: Program, binning: Binning) -> "Exposure":
+        geometry = binning.geometry()
+        controls_mm = program.controls_mm[np.ceil(binning.view_frames).astype(int)]
+        beam = Beam.of(geometry)
+        levels = [
+            program.device.levels(some, beam).astype(np.float32)
+            for some in np.array_split(controls_mm, -(-len(controls_mm) // 64))
+        ]
+        mas = np.add.reduceat(program.exposure_mas, binning.frame_edges[:-1])
+        return cls(program.device, geometry, mas, binning.frames_per_view, np.concatenate(levels))
+
+    def scaled(self, factor: float) -> "Exposure":
+        return replace(self, mas=self.mas * factor)
+
+    @functools.cached_property
+    def spectrum(self) -> Spectrum:
+        return tube_spectrum(self.device.scanner)
+
+    @functools.cached_property
+    def level_nodes(self) -> Array:
+        """Evenly spaced over the levels that occur."""
+        low, high = float(self.levels.min()), float(self.levels.max())
+        return np.linspace(low, max(high, low + 1e-3), _LEVEL_NODES)
+
+    @functools.cached_property
+    def node_photons(self) -> Array:
+        """[nodes, energies], per steradian and mAs."""
+        return self.device.transmitted(self.level_nodes, self.spectrum)
+
+    def sr_mas(self, views: slice) -> Array:
+        """[views, rows, columns]: what turns a value per steradian and mAs into one per bin."""
+        scale = self.mas[views, None, None] * self.geometry.solid_angle_sr()
+        return (scale if self.shares is None else scale * self.shares[views]).astype(np.float32)
+
+    def per_bin(self, node_values: Array, views: slice = slice(None)) -> Array:
+        """[views, rows, columns], from a positive value per steradian and mAs at each node."""
+        logs = np.log(node_values + np.finfo(np.float32).tiny)
+        values = np.exp(np.interp(self.levels[views], self.level_nodes, logs), dtype=np.float32)
+        return values * self.sr_mas(views)

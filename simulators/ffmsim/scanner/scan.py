@@ -1,0 +1,196 @@
+"""A simulated scan: expected readings once, and then as many noisy ones as are wanted."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ffmservice.core.arrays import Array
+from ffmservice.core.kernels import in_parallel
+from ffmservice.core.progress import Progress, part, silent
+from ffmservice.core.settings import Settings
+from ffmservice.devices.program import Program
+from ffmservice.geometry.grid import Volume
+from ffmservice.geometry.resampling import resample
+from ffmservice.geometry.views import ScanGeometry
+from ffmservice.physics.hounsfield import HounsfieldTable, read_hounsfield_table
+from ffmservice.physics.materials import BONE, REFERENCE_KEV
+from ffmservice.reconstruction.hardening import WATER_PER_MM, WaterCorrection, detected_shares
+from ffmsim.scanner.exposure import Exposure, sampling
+from ffmsim.scanner.rays import path_lengths
+from ffmsim.scanner.response import Response
+from ffmsim.scanner.scatter import scatter_kev
+from ffmsim.scanner.subject import water_and_bone
+
+_COARSEST_VOXEL_MM = 2.5
+_GAUSSIAN_FROM_PHOTONS = 300
+_LEAST_SIGNAL_KEV = REFERENCE_KEV / 2
+_SCATTER_KEV = 60.0
+"""Of a scattered photon, for its share of the noise."""
+
+
+class Physics(Settings):
+    """What is simulated besides the primary photons and their quantum noise."""
+
+    detector_response: bool = True
+    """Off, the detector absorbs every photon."""
+    electronic_noise: bool = True
+    scatter: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Expected values, each [views, rows, columns]. Signals are absorbed energy."""
+
+    exposure: Exposure
+    air_kev: Array
+    primary_kev: Array
+    scatter_kev: Array
+    photons: Array
+    """Detected, scatter included."""
+    quantum_variance: Array
+    electronic_variance: Array
+    """[views]"""
+    correction: WaterCorrection
+
+    @property
+    def geometry(self) -> ScanGeometry:
+        return self.exposure.geometry
+
+    def information(self) -> Array:
+        """The inverse variance of each bin's logarithm."""
+        variance = self.quantum_variance + self.electronic_variance[:, None, None]
+        return self.primary_kev**2 / np.maximum(variance, np.float32(1e-20))
+
+    def readings(self, seed: int | Sequence[int]) -> Array:
+        """One noisy scan, in keV. Electronic noise can make a reading negative."""
+        views = range(len(self.air_kev))
+        return np.stack([self._draw(view, seed, 1)[0] for view in views])
+
+    def line_integrals(self, signal_kev: Array, correct_scatter: bool = True) -> Array:
+        """At 70 keV, after the air scan, the mean scatter and the hardening in water."""
+        signal_kev = signal_kev - self.scatter_kev if correct_scatter else signal_kev
+        return np.stack([self._corrected(signal, view) for view, signal in enumerate(signal_kev)])
+
+    def noisy_line_integrals(self, seed: int | Sequence[int], repeats: int) -> Array:
+        """[views, rows, columns, repeats], whatever the number of threads."""
+        out = np.empty((*self.air_kev.shape, repeats), np.float32)
+
+        def fill(start: int, stop: int) -> None:
+            for view in range(start, stop):
+                signal_kev = self._draw(view, seed, repeats) - self.scatter_kev[view]
+                out[view] = self._corrected(signal_kev, view).transpose(1, 2, 0)
+
+        in_parallel(fill, len(out))
+        return out
+
+    def _draw(self, view: int, seed: int | Sequence[int], repeats: int) -> Array:
+        """A Poisson number of photons, each with its own energy; a Gaussian where they are many."""
+        rng = np.random.Generator(np.random.SFC64([view, *np.ravel(seed).tolist()]))
+        photons, mean = self.photons[view], self.primary_kev[view] + self.scatter_kev[view]
+        quantum, electronic = self.quantum_variance[view], self.electronic_variance[view]
+        normal = rng.standard_normal((repeats, *mean.shape), np.float32)
+        signal = normal * np.sqrt(quantum + electronic) + mean
+        few = photons < _GAUSSIAN_FROM_PHOTONS
+        if few.any():
+            expected = np.maximum(photons[few], np.float32(1e-20))
+            counts, each_kev = rng.poisson(expected, (repeats, len(expected))), mean[few] / expected
+            spread = np.maximum(quantum[few] / expected - each_kev**2, 0)
+            noise = normal[:, few] * np.sqrt(counts * spread + electronic)
+            signal[:, few] = counts * each_kev + noise
+        return signal
+
+    def _corrected(self, signal_kev: Array, view: int) -> Array:
+        floor = np.float32(_LEAST_SIGNAL_KEV)
+        measured = np.log(np.maximum(self.air_kev[view], floor) / np.maximum(signal_kev, floor))
+        return self.correction.apply(measured, self.exposure.levels[view])
+
+
+class Subject:
+    """A patient in a scanner's beam, projected once for any number of exposures.
+
+    `insert` is water that `primary_with_insert` adds, in shares of each voxel.
+    """
+
+    def __init__(
+        self,
+        ct: Volume,
+        geometry: ScanGeometry,
+        table: HounsfieldTable | None = None,
+        insert: Volume | None = None,
+        progress: Progress = silent,
+    ) -> None:
+        pixel_mm = np.diff(geometry.u_edges_mm[:2])[0] * geometry.source_axis_mm
+        pixel_mm /= geometry.source_detector_mm
+        voxel_mm = min(max(ct.grid.spacing_mm.min(), 0.8 * pixel_mm), _COARSEST_VOXEL_MM)
+        volumes, self.grid = water_and_bone(
+            ct, table or read_hounsfield_table(), geometry, voxel_mm
+        )
+        self._shares = volumes
+        if insert is not None:
+            volumes = np.concatenate([volumes, resample(insert, self.grid)[None]])
+        self._paths_mm = path_lengths(volumes, self.grid, geometry, progress)
+
+    @functools.cached_property
+    def attenuation(self) -> Volume:
+        """The truth, in 1/mm at 70 keV."""
+        bone_per_mm = float(BONE.attenuation_per_mm(REFERENCE_KEV))
+        return Volume(WATER_PER_MM * self._shares[0] + bone_per_mm * self._shares[1], self.grid)
+
+    def expose(self, exposure: Exposure, physics: Physics) -> Scan:
+        geometry, detector = exposure.geometry, exposure.device.scanner.detector
+        energies_kev, shares = exposure.spectrum.energies_kev, _detected(exposure, physics)
+        air_signal = exposure.node_photons * shares * energies_kev
+        air_kev = exposure.per_bin(air_signal.sum(axis=1))
+        response = Response(exposure, shares, self._paths_mm)
+        photons, primary_kev, variance = response.sums(self._paths_mm[0], self._paths_mm[1])
+        scattered_kev = np.broadcast_to(np.float32(0), air_kev.shape)
+        if physics.scatter:
+            passing = detector.grid_scatter_transmission
+            scattered_kev = scatter_kev(geometry, air_kev, primary_kev, passing)
+            photons += scattered_kev / np.float32(_SCATTER_KEV)
+            variance += scattered_kev * np.float32(_SCATTER_KEV)
+        pixels = geometry.bin_area_mm2 / (detector.column_pitch_mm * detector.row_pitch_mm)
+        electronic = physics.electronic_noise * detector.electronic_noise_kev**2 * pixels
+        return Scan(
+            exposure,
+            air_kev,
+            primary_kev,
+            scattered_kev,
+            photons,
+            variance,
+            (electronic * exposure.frames).astype(np.float32),
+            WaterCorrection.fit(exposure.level_nodes, energies_kev, air_signal),
+        )
+
+    @property
+    def insert_mm(self) -> Array:
+        return self._paths_mm[2]
+
+    def primary_with_insert(self, exposure: Exposure, physics: Physics) -> Array:
+        water_mm, bone_mm = self._paths_mm[0] + self.insert_mm, self._paths_mm[1]
+        response = Response(exposure, _detected(exposure, physics), [water_mm, bone_mm])
+        return response.sums(water_mm, bone_mm)[1]
+
+
+def simulate(
+    ct: Volume,
+    program: Program,
+    physics: Physics | None = None,
+    pixel_mm: float = 2.5,
+    table: HounsfieldTable | None = None,
+    progress: Progress = silent,
+) -> Scan:
+    """Scan the patient `ct` under `program`, with pixels binned to `pixel_mm` at the isocentre."""
+    exposure = Exposure.of(program, sampling(program.acquisition, pixel_mm))
+    subject = Subject(ct, exposure.geometry, table, progress=part(progress, 0, 0.8))
+    progress("Exposing", 0.8)
+    return subject.expose(exposure, physics or Physics())
+
+
+def _detected(exposure: Exposure, physics: Physics) -> Array:
+    energies_kev = exposure.spectrum.energies_kev
+    if physics.detector_response:
+        return detected_shares(exposure.device.scanner.detector, energies_kev)
+    return np.ones(len(energies_kev))
