@@ -4,7 +4,8 @@ import importlib
 import pkgutil
 import sys
 from collections.abc import Callable
-from importlib.metadata import entry_points
+from importlib.metadata import entry_points, version
+from typing import Annotated
 
 import typer
 
@@ -21,7 +22,7 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    app.callback()(lambda: None)
+    app.callback()(_global_options)
     for _, name, _ in pkgutil.iter_modules(commands.__path__):
         _add(app, name, importlib.import_module(f"{commands.__name__}.{name}").command)
     for point in entry_points(group="ffmservice.commands"):
@@ -30,6 +31,23 @@ def build_app() -> typer.Typer:
         except Exception as error:  # a broken plugin disables only itself
             print(f"ffm: the command {point.name!r} is not available: {error}", file=sys.stderr)
     return app
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"ffmservice {version('ffmservice')}")
+        raise typer.Exit
+
+
+def _global_options(
+    _: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 def _add(app: typer.Typer, name: str, command: typer.Typer | Callable[..., None]) -> None:

@@ -4,12 +4,14 @@ Kernels release the GIL and run on plain Python threads. Numba's own threading l
 when two callers enter at once or after a fork, and they compile several times slower.
 """
 
+import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import numba
+from threadpoolctl import threadpool_limits
 
 from ffmservice.core.cache import cache_dir
 
@@ -45,3 +47,13 @@ def in_parallel(work: Callable[[int, int], _Result], count: int) -> list[_Result
     edges = [count * index // threads for index in range(threads + 1)]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, edges[:-1], edges[1:]))
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For work on small matrices. Idle BLAS threads spin, and take the cores from the kernels.
+
+    One thread also makes sums independent of the number of cores.
+    """
+    with threadpool_limits(1, user_api="blas"):
+        yield

@@ -8,6 +8,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from ffmservice.core.errors import unknown_choice
 from ffmservice.core.settings import Settings
+from ffmservice.core.text import read_text
 
 _PRESETS = Path(__file__).parent / "scanners"
 _HALF_FAN_ASYMMETRY = 0.1
@@ -180,6 +181,11 @@ def scanner_preset(name: str) -> Scanner:
     if wanted not in scanner_names():
         raise unknown_choice("scanner", name, scanner_names())
     return Scanner.read(_PRESETS / f"{wanted}.toml")
+
+
+def preset_text(name: str) -> str:
+    """A preset's file, with its comments on what is assumed."""
+    return read_text(_PRESETS / f"{scanner_preset(name).name}.toml")
 
 
 def load_scanner(name_or_path: str | Path) -> Scanner:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ffmservice.core.arrays import Array
+from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress, part
 from ffmservice.devices.program import Program
 from ffmservice.planning.gains import Gains, at_dose, fast_gains, ideal_gain, peak_gain
@@ -38,6 +39,7 @@ class Assessment:
     conventional: Program
 
 
+@one_blas_thread()
 def assess(
     scene: Scene,
     scan: Scan,

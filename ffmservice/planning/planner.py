@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress, part, silent
 from ffmservice.devices.registry import create_device
 from ffmservice.export.schedule import to_schedule
@@ -28,6 +29,7 @@ def plan(case: Case, options: PlanOptions, progress: Progress = silent) -> Plan:
     return plan_scene(scene, part(progress, prepared, 1))
 
 
+@one_blas_thread()
 def set_scene(case: Case, options: PlanOptions, progress: Progress = silent) -> Scene:
     progress("Building the sensitivity map", 0)
     anatomy, acquisition = survey(case, options)
@@ -35,6 +37,7 @@ def set_scene(case: Case, options: PlanOptions, progress: Progress = silent) -> 
     return Scene(physics, acquisition, options)
 
 
+@one_blas_thread()
 def plan_scene(scene: Scene, progress: Progress = silent) -> Plan:
     options = scene.options
     designed = 0.1 if options.refine else 0.7

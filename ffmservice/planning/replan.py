@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ffmservice.core.errors import InputError
+from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress, part, silent
 from ffmservice.export.schedule import to_schedule
 from ffmservice.geometry.acquisition import Acquisition
@@ -27,6 +28,7 @@ _REUSE_DEG = 5.0
 _LARGEST_TURN_DEG = 15.0
 
 
+@one_blas_thread()
 def replan(
     earlier: Plan, couch: CouchPose, pilot: Case | None = None, progress: Progress = silent
 ) -> Plan:

@@ -9,15 +9,15 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
+from ffmservice.export.reconstructor import write_reconstructor
 from ffmservice.export.schedule import read_schedule, to_program, to_schedule, write_schedule
 from ffmservice.planning.assessment import FORMAT_VERSION, Assessment
+from ffmservice.planning.files import PLAN_FILES
 from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.patient_file import read_patient, write_patient
 from ffmservice.planning.result import Plan
 from ffmservice.planning.scene.response import Beamlets
 from ffmservice.planning.scene.scene import Scene
-
-PLAN_FILES = ("schedule.json", "summary.json", "fields.npz", "conventional.json", "patient.npz")
 
 
 def save_plan(plan: Plan, folder: Path | str) -> None:
@@ -30,6 +30,7 @@ def save_plan(plan: Plan, folder: Path | str) -> None:
     )
     write_patient(plan._scene.physics, folder / "patient.npz")
     write_schedule(conventional, folder / "conventional.json")
+    _write_reconstructor(plan, folder / "reconstructor.npz")
     np.savez(folder / "fields.npz", allow_pickle=False, **plan.fields)
     text = json.dumps(plan.summary, indent=1, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
@@ -39,7 +40,9 @@ def save_plan(plan: Plan, folder: Path | str) -> None:
 def load_plan(folder: Path | str) -> Plan:
     """Read what `save_plan` or `ffm plan` wrote."""
     folder = Path(folder)
-    if missing := [name for name in PLAN_FILES if not (folder / name).is_file()]:
+    if missing := [
+        name for name in PLAN_FILES if name != "reconstructor.npz" and not (folder / name).is_file()
+    ]:
         raise InputError(
             "PLAN_NOT_FOUND",
             f"{folder} holds no whole plan: it lacks {', '.join(missing)}. "
@@ -51,6 +54,15 @@ def load_plan(folder: Path | str) -> Plan:
         raise InputError(
             "PLAN_DAMAGED", f"The plan in {folder} is damaged ({error!r}). Plan it again."
         ) from error
+
+
+def _write_reconstructor(plan: Plan, path: Path) -> None:
+    fields, counts, shares = plan.fields, None, None
+    if plan.options.planned_reconstruction == "statistical":
+        counts = fields["fluence"] * fields["transmission"]
+    if not plan.program.device.deliverable:
+        shares = fields["fluence"] / plan._scene.beamlets(plan.program).fluence
+    write_reconstructor(plan.program, path, counts, shares)
 
 
 def _load(folder: Path) -> Plan:

@@ -1,0 +1,100 @@
+"""ffm compare"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from ffmservice.cli import planning, selection
+from ffmservice.cli.terminal import JsonFlag, print_json, print_table, print_warnings, progress_bar
+from ffmservice.core.progress import part
+
+
+def command(
+    inputs: selection.Inputs,
+    roi: planning.RoiOption = None,
+    scanner: planning.ScannerOption = None,
+    device: Annotated[
+        list[str] | None,
+        Option(
+            "--device",
+            "--devices",
+            metavar="NAME[=FILE]",
+            help="A device, with its settings file; may be repeated. Default: all.",
+        ),
+    ] = None,
+    reconstruction: planning.ReconstructionOption = None,
+    isocenter: planning.IsocenterOption = None,
+    sensitivity: selection.SensitivityOption = None,
+    options: planning.OptionsFileOption = None,
+    series: selection.SeriesOption = None,
+    structure_set: selection.StructureSetOption = None,
+    mask: selection.MaskOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Plan one case on several devices, and tabulate what each delivers.
+
+    \b
+    Examples:
+      ffm compare ct.zip --roi PTV --scanner truebeam-thorax
+      ffm compare ct.zip --roi PTV --scanner truebeam-thorax --device wedge --device wedge=fast.toml
+    """
+    from ffmservice.devices.calibration import read_device_settings
+    from ffmservice.devices.registry import list_devices
+    from ffmservice.intake.reader import read_case
+    from ffmservice.planning.comparison import compare
+
+    wanted = planning.plan_options(options, roi, scanner, isocenter, reconstruction=reconstruction)
+    labels = [
+        label.strip()
+        for word in device or ()
+        for label in ([word] if "=" in word else word.split(","))
+    ] or [found.name for found in list_devices(wanted.scanner) if not found.error]
+    devices = [
+        (name, read_device_settings(Path(file)) if file else {})
+        for name, _, file in (label.partition("=") for label in labels)
+    ]
+    chosen, masks = selection.parse_selection(series=series, structure_set=structure_set, mask=mask)
+    with progress_bar() as progress:
+        reading = part(progress, 0, 0.1)
+        case = read_case(inputs, chosen, sensitivity=sensitivity, masks=masks, progress=reading)
+        summaries = compare(case, wanted, devices, part(progress, 0.1, 1))
+    print_warnings(dict.fromkeys(warning for each in summaries for warning in each["warnings"]))
+    rows = [_row(label, summary) for label, summary in zip(labels, summaries, strict=True)]
+    if as_json:
+        print_json({"devices": rows})
+        return
+    print_table(
+        (
+            "device",
+            "dose (mSv)",
+            "mAs",
+            "gain: conventional",
+            "protocol",
+            "uniform",
+            "saving",
+            "of ideal",
+        ),
+        (
+            (
+                row["device"],
+                f"{row['effective_dose_msv']:.3g}",
+                f"{row['total_mas']:.0f}",
+                *(f"{row['gain'][name]:.2f}" for name in ("conventional", "protocol", "uniform")),
+                f"{round(row['saving'], 3) + 0:.1%}",
+                ""
+                if row["share_of_ideal"] is None
+                else f"{round(row['share_of_ideal'], 2) + 0:.0%}",
+            )
+            for row in rows
+        ),
+    )
+
+
+def _row(label: str, summary: dict[str, Any]) -> dict[str, Any]:
+    ideal_saving = 1 - 1 / (summary["ideal_gain"] or 1)
+    return {
+        "device": label,
+        **{key: summary[key] for key in ("effective_dose_msv", "total_mas", "gain", "saving")},
+        "share_of_ideal": summary["saving"] / ideal_saving if ideal_saving > 0 else None,
+    }

@@ -1,0 +1,193 @@
+"""ffm plan"""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ffmservice.cli import planning, selection
+from ffmservice.cli.plan_folder import OutOption, RtDoseFlag, add_report, add_rtdose, plan_folder
+from ffmservice.cli.planning import numbers, pairs
+from ffmservice.cli.remote import ServerFlag, connect
+from ffmservice.cli.terminal import JsonFlag, OverwriteFlag, progress_bar
+from ffmservice.core.progress import part
+
+Many = list[str] | None
+
+
+def command(
+    inputs: selection.Inputs,
+    out: OutOption,
+    roi: planning.RoiOption = None,
+    scanner: planning.ScannerOption = None,
+    device: Annotated[
+        str | None, Option(metavar="NAME", help="See `ffm devices`. Default: wedge.")
+    ] = None,
+    device_settings: Annotated[
+        Path | None, Option(metavar="FILE", help="The device's own settings.")
+    ] = None,
+    reconstruction: planning.ReconstructionOption = None,
+    refine: Annotated[
+        bool, Option("--refine", help="Minimise the true statistical loss; takes about a minute.")
+    ] = False,
+    goal: Annotated[
+        str | None,
+        Option(metavar="NAME", help="least-noise (default), least-dose or least-peak-noise."),
+    ] = None,
+    dose_msv: Annotated[
+        float | None, Option(metavar="MSV", help="The budget. Default: the protocol's dose.")
+    ] = None,
+    noise_ratio: Annotated[
+        float | None,
+        Option(metavar="RATIO", help="For least-dose: noise over the protocol's. Default: 1."),
+    ] = None,
+    organ_mean: Annotated[
+        Many, Option(metavar="NAME=MGY", help="Limit the mean dose of a structure or tissue.")
+    ] = None,
+    voxel_max: Annotated[
+        Many, Option(metavar="NAME=MGY", help="Limit every voxel of a structure, tissue or 'body'.")
+    ] = None,
+    total_mas: Annotated[float | None, Option(metavar="MAS", help="Limit the tube load.")] = None,
+    search_arc_start: Annotated[
+        bool, Option("--search-arc-start", help="Also choose where a short arc starts.")
+    ] = False,
+    search_kvp: Annotated[
+        str | None, Option(metavar="KV,...", help="Also choose among these voltages.")
+    ] = None,
+    isocenter: planning.IsocenterOption = None,
+    couch: Annotated[
+        str | None,
+        Option(metavar=planning.COUCH_METAVAR, help="The couch's read-out for this isocentre."),
+    ] = None,
+    roi_margin_mm: Annotated[
+        float | None, Option(metavar="MM", help="For set-up error. Default: 10.")
+    ] = None,
+    scan_range: Annotated[
+        str | None, Option(metavar="Z0,Z1", help="Default: the ROI and 20 mm at each end.")
+    ] = None,
+    sensitivity: selection.SensitivityOption = None,
+    absolute: Annotated[
+        bool, Option("--absolute", help="The sensitivity map is in Sv per joule.")
+    ] = False,
+    sex: Annotated[
+        str | None, Option(metavar="male|female", help="Default: as the files say.")
+    ] = None,
+    tissue: Annotated[
+        Many, Option(metavar="NAME=TISSUE", help="What a structure stands for, or 'none'.")
+    ] = None,
+    tissues: Annotated[Path | None, Option(metavar="FILE", help="A table of those.")] = None,
+    weight: Annotated[
+        Many, Option(metavar="NAME=WEIGHT", help="Your own tissue weight for a structure.")
+    ] = None,
+    weights: Annotated[Path | None, Option(metavar="FILE", help="A table of those.")] = None,
+    hounsfield_table: Annotated[
+        Path | None, Option(metavar="FILE", help="Your clinic's HU to density and material.")
+    ] = None,
+    no_scatter: Annotated[
+        bool, Option("--no-scatter", help="Count primary photons only; too low for mSv.")
+    ] = False,
+    voxel_mm: Annotated[
+        float | None, Option(metavar="MM", help="The design grid. Default: 56 across the field.")
+    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="For scatter and probes.")] = None,
+    options: planning.OptionsFileOption = None,
+    series: selection.SeriesOption = None,
+    planning_series: selection.PlanningSeriesOption = None,
+    structure_set: selection.StructureSetOption = None,
+    rt_plan: selection.RtPlanOption = None,
+    registration: selection.RegistrationOption = None,
+    patient_position: selection.PatientPositionOption = None,
+    allow_different_patients: selection.AllowDifferentPatientsFlag = False,
+    image_files_frame: selection.ImageFilesFrameOption = "planning",
+    mask: selection.MaskOption = None,
+    server: ServerFlag = None,
+    rtdose: RtDoseFlag = False,
+    overwrite: OverwriteFlag = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Plan the fluence of one scan, and write its schedule and report.
+
+    \b
+    Examples:
+      ffm plan ct.zip --roi PTV --scanner truebeam-thorax --device wedge --out plan/
+      ffm plan ct/ cbct/ --roi PTV --scanner truebeam-pelvis --goal least-dose --out plan/
+      ffm plan ct/ --roi CTV --scanner truebeam-head --voxel-max lenses=0.5 --out plan/
+    """
+    from ffmservice.devices.calibration import read_device_settings
+    from ffmservice.dose.organs.tables import read_tissue_table, read_weight_table
+    from ffmservice.physics.hounsfield import read_hounsfield_table
+
+    wanted = planning.plan_options(
+        options,
+        roi,
+        scanner,
+        isocenter,
+        device=device,
+        device_settings=device_settings and read_device_settings(device_settings),
+        reconstruction=reconstruction,
+        refine=refine or None,
+        goal=goal or ("least-dose" if noise_ratio else None),
+        dose_msv=dose_msv,
+        noise_ratio=noise_ratio,
+        limits={
+            "organ_mean_mgy": pairs(organ_mean, "--organ-mean"),
+            "voxel_max_mgy": pairs(voxel_max, "--voxel-max"),
+            "total_mas": total_mas,
+        },
+        search_arc_start=search_arc_start or None,
+        search_kvp=numbers(search_kvp, "--search-kvp"),
+        couch=planning.couch_pose(couch),
+        roi_margin_mm=roi_margin_mm,
+        scan_range_mm=numbers(scan_range, "--scan-range", (2,)),
+        sensitivity_absolute=absolute or None,
+        sex=sex,
+        tissues={**(read_tissue_table(tissues) if tissues else {}), **pairs(tissue, "--tissue")},
+        structure_weights={
+            **(read_weight_table(weights) if weights else {}),
+            **pairs(weight, "--weight"),
+        },
+        hounsfield_table=hounsfield_table and read_hounsfield_table(hounsfield_table),
+        scatter=False if no_scatter else None,
+        voxel_mm=voxel_mm,
+        seed=seed,
+    )
+    chosen, masks = selection.parse_selection(
+        series=series,
+        planning_series=planning_series,
+        structure_set=structure_set,
+        rt_plan=rt_plan,
+        registration=registration,
+        patient_position=patient_position,
+        allow_different_patients=allow_different_patients,
+        image_files_frame=image_files_frame,
+        mask=mask,
+    )
+    with progress_bar() as progress:
+        if server:
+            with plan_folder(out, overwrite) as staging, connect(server) as client:
+                client.plan_files(
+                    inputs, wanted, staging,
+                    selection=chosen, sensitivity=sensitivity, masks=masks, progress=progress,
+                )  # fmt: skip
+            if rtdose:
+                from ffmservice.planning.storage import load_plan
+
+                add_rtdose(load_plan(out), out)
+        else:
+            with plan_folder(out, overwrite) as staging:
+                from ffmservice.intake.reader import read_case
+                from ffmservice.planning.planner import plan
+                from ffmservice.planning.storage import save_plan
+
+                reading = part(progress, 0, 0.15)
+                case = read_case(
+                    inputs, chosen, sensitivity=sensitivity, masks=masks, progress=reading
+                )
+                result = plan(case, wanted, part(progress, 0.15, 0.9))
+                save_plan(result, staging)
+            progress("Drawing the report", 0.9)
+            add_report(result, out)
+            if rtdose:
+                add_rtdose(result, out)
+    planning.print_plan(json.loads((out / "summary.json").read_bytes()), out, as_json)
