@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ffmservice.core.arrays import Array
+from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress, silent
 from ffmservice.dose.interactions import JOULES_PER_KEV
 from ffmservice.dose.nodes import energy_nodes
 from ffmservice.dose.primary import PrimaryTracer
-from ffmservice.core.errors import InputError
 from ffmservice.dose.scatter import ScatterResponse
 from ffmservice.dose.scatter_run import simulate_scatter
 from ffmservice.geometry.grid import Volume

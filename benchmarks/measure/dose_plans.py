@@ -1,0 +1,108 @@
+"""A plan's dose against a direct Monte Carlo run, and the cost of planning without scatter."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks.figures import SHARED, Figure
+from benchmarks.measure.device_gains import CASES
+from ffmservice.devices.base import Beam
+from ffmservice.devices.program import Program
+from ffmservice.dose.direct import simulate_dose
+from ffmservice.geometry.case import Case
+from ffmservice.geometry.couch import CouchPose
+from ffmservice.intake.reader import read_case
+from ffmservice.physics.spectrum import node_shares, tube_spectrum
+from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.planner import plan, plan_scene, set_scene
+from ffmservice.planning.replan import replan
+from ffmservice.planning.result import Plan
+from ffmservice.planning.scene.scene import Scene
+
+_SCANNERS = "truebeam-thorax", "truebeam-spotlight", "diagnostic-ct"
+_HISTORIES = 4_000_000
+_FRAMES = 900
+_LINES = 40
+_NOTABLE_SHARE = 0.1
+"""Organs with less than this share of the highest organ dose are left out of the comparison."""
+
+
+def run() -> Iterator[Figure]:
+    for name, (archive, roi) in CASES.items():
+        case = read_case([SHARED / "dicom" / archive])
+        for scanner in _SCANNERS:
+            options = PlanOptions.parse({"roi": roi, "scanner": scanner, "device": "wedge"})
+            title, scene = f"{name}, {scanner}", set_scene(case, options)
+            planned = plan_scene(scene)
+            yield from _against_direct_run(title, planned, scene)
+            yield from _without_scatter(title, planned, scene, case)
+            if scanner == _SCANNERS[0]:
+                couch = CouchPose(
+                    lateral_mm=15, longitudinal_mm=25, vertical_mm=-10, rotation_deg=2
+                )
+                yield from _against_direct_run(f"{title}, replanned", replan(planned, couch), scene)
+
+
+def _against_direct_run(title: str, planned: Plan, scene: Scene) -> Iterator[Figure]:
+    anatomy, exposure = scene.anatomy, planned.exposure()
+    organs_mgy = exposure.organ_doses_mgy
+    notable = [
+        name for name, mgy in organs_mgy.items() if mgy > _NOTABLE_SHARE * max(organs_mgy.values())
+    ]
+    weights = [anatomy.organs[name].dense(anatomy.hu.grid.shape) for name in notable]
+    direct = simulate_dose(
+        anatomy.hu,
+        planned.options.table,
+        *_fluence(planned.program),
+        _HISTORIES,
+        1,
+        [anatomy.effective_sv_per_j, *weights],
+    )
+    modelled = np.array([exposure.effective_dose_msv, *(organs_mgy[name] for name in notable)])
+    off = 100 * (modelled / (1000 * direct.totals) - 1)
+    errors = 100 * direct.standard_errors / direct.totals
+    label = f"{title}: {modelled[0]:.3g} mSv, over the direct run (± {errors[0]:.1f}%) by"
+    yield Figure(label, float(off[0]), "%", -3, 3)
+    worst = 1 + int(np.argmax(np.abs(off[1:])))
+    label = (
+        f"{title}: worst of {len(notable)} organs, {notable[worst - 1]} (± {errors[worst]:.1f}%)"
+    )
+    yield Figure(label, float(off[worst]), "%")
+
+
+def _fluence(program: Program):
+    """From the schedule's own frames and the device, without the planner's bins or energies."""
+    acquisition, device = program.acquisition, program.device
+    frames = np.arange(0, acquisition.frame_count, max(1, acquisition.frame_count // _FRAMES))
+    geometry = acquisition.geometry(frames)
+    geometry = geometry.rebinned(min(geometry.shape[1], 4), 128)
+    spectrum = tube_spectrum(acquisition.scanner)
+    lines_kev = np.linspace(*spectrum.energies_kev[[0, -1]], _LINES)
+    levels = np.linspace(*device.level_range, 1001)
+    by_level = device.transmitted(levels, spectrum) @ node_shares(spectrum.energies_kev, lines_kev)
+    met = device.levels(program.controls_mm[frames], Beam.of(geometry))
+    mas = (
+        program.exposure_mas[frames]
+        * program.exposure_mas.sum()
+        / program.exposure_mas[frames].sum()
+    )
+    per_sr = np.array([np.interp(met, levels, line) for line in by_level.T], np.float32)
+    return geometry, lines_kev, per_sr * (mas[:, None, None] * geometry.solid_angle_sr())
+
+
+def _without_scatter(title: str, planned: Plan, scene: Scene, case: Case) -> Iterator[Figure]:
+    blind = plan(case, planned.options.changed(scatter=False))
+    loss = scene.fast_loss(planned.options.planned_reconstruction)
+
+    def loss_times_dose(program: Program) -> float:
+        beamlets = scene.beamlets(program)
+        return loss.score(beamlets.information).loss * beamlets.total(scene.effective_msv)
+
+    gain = planned.summary["gain"]["conventional"]
+    excess = loss_times_dose(blind.program) / loss_times_dose(planned.program)
+    seen = blind.summary["effective_dose_msv"] / planned.exposure(blind.program).effective_dose_msv
+    yield Figure(f"{title}: gain, planned with scatter", gain)
+    yield Figure(f"{title}: gain claimed without scatter", blind.summary["gain"]["conventional"])
+    yield Figure(f"{title}: that plan's gain, scored with scatter", gain / excess)
+    yield Figure(f"{title}: its extra dose at equal noise", 100 * (excess - 1), "%")
+    yield Figure(f"{title}: the share of its dose that it reports", 100 * seen, "%")

@@ -1,0 +1,92 @@
+"""`ffm ctdi`"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ffmservice.cli import terminal
+from ffmservice.core.errors import InputError
+
+
+def command(
+    scanner: Annotated[str, typer.Argument(help="A preset's name, or a scanner file.")],
+    measured_mgy: Annotated[
+        float | None, typer.Option(help="The CTDIw measured for this protocol; calibrates to it.")
+    ] = None,
+    beam_mm: Annotated[
+        float | None,
+        typer.Option(help="The beam's length at the isocentre. [default: the detector's]"),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Write the calibrated scanner here (.toml or .json).")
+    ] = None,
+    overwrite: terminal.OverwriteFlag = False,
+    as_json: terminal.JsonFlag = False,
+) -> None:
+    """Simulate a protocol's CTDIw, and calibrate the tube's output to a measurement.
+
+    \b
+    Examples:
+      ffm ctdi truebeam-pelvis
+      ffm ctdi truebeam-pelvis --measured-mgy 16.2 --out room-2.toml
+      ffm plan patient.zip --roi PTV --scanner room-2.toml --device wedge --out plan
+    """
+    from ffmservice.dose.ctdi import calibrated, simulate_ctdi
+    from ffmservice.geometry.scanner import load_scanner
+
+    if out:
+        _check_output(out, overwrite, measured_mgy)
+    loaded = load_scanner(scanner)
+    with terminal.progress_bar() as progress:
+        ctdi = simulate_ctdi(loaded, beam_mm, progress=progress)
+    result = {"scanner": loaded.name, **asdict(ctdi), "output_scale": loaded.tube.output_scale}
+    rows = [
+        ("Phantom, beam", f"{ctdi.phantom_mm:g} mm, {ctdi.beam_mm:.4g} mm"),
+        ("Centre", f"{ctdi.center_mgy:.2f} mGy"),
+        ("Periphery", f"{ctdi.periphery_mgy:.2f} mGy"),
+        ("CTDIw", f"{ctdi.weighted_mgy:.2f} ± {ctdi.standard_error_mgy:.2f} mGy"),
+    ]
+    if loaded.protocol.pitch:
+        result["volume_mgy"] = ctdi.weighted_mgy / loaded.protocol.pitch
+        rows.append(("CTDIvol", f"{result['volume_mgy']:.2f} mGy"))
+    rows.append(("tube.output_scale", f"{loaded.tube.output_scale:.4g}"))
+    if measured_mgy is not None:
+        loaded = calibrated(loaded, ctdi.weighted_mgy, measured_mgy)
+        result["calibrated_output_scale"] = loaded.tube.output_scale
+        rows.append((f"Calibrated to {measured_mgy:g} mGy", f"{loaded.tube.output_scale:.4g}"))
+    if out:
+        values = loaded.model_dump(mode="json")
+        text = _toml(values) if out.suffix.lower() == ".toml" else json.dumps(values, indent=2)
+        with terminal.output_folder(out.parent, overwrite, [out.name]) as staging:
+            (staging / out.name).write_text(text + "\n", encoding="utf-8")
+    if as_json:
+        terminal.print_json(result)
+    else:
+        terminal.print_table(("Scanner", loaded.name), rows)
+
+
+def _check_output(out: Path, overwrite: bool, measured_mgy: float | None) -> None:
+    if measured_mgy is None:
+        raise InputError("OPTION_MISSING", "--out writes a calibration, so add --measured-mgy.")
+    if out.suffix.lower() not in (".toml", ".json") or out.name.startswith(".") or out.is_dir():
+        raise InputError("OUTPUT_INVALID", "--out must be a file such as room.toml or room.json.")
+    if out.exists() and not overwrite:
+        raise InputError(
+            "OUTPUT_EXISTS", f"{out} exists. Add --overwrite, or choose another --out."
+        )
+
+
+def _toml(values: Mapping[str, Any], tables: tuple[str, ...] = ()) -> str:
+    """Nested tables of plain values, which TOML spells as JSON does."""
+    lines = [f"\n[{'.'.join(tables)}]"] if tables else []
+    for key, value in sorted(values.items(), key=lambda item: isinstance(item[1], dict)):
+        name = key if key.isascii() and key.isidentifier() else json.dumps(key, ensure_ascii=False)
+        if isinstance(value, dict):
+            lines.append(_toml(value, (*tables, name)))
+        elif value is not None:
+            lines.append(f"{name} = {json.dumps(value, ensure_ascii=False)}")
+    return "\n".join(lines)
