@@ -64,7 +64,6 @@ SERVICES = [
 ]
 
 _THREADS_BESIDE_STREAMS = 32
-_REPORT_NICENESS = 5
 _HEALTH_INTERVAL_S = 0.2
 _SWEEP_INTERVAL_S = 3600.0
 _Status = health_pb2.HealthCheckResponse
@@ -99,7 +98,7 @@ class Server:
         parts.callback(store.close)
         warm_up = settings.warm_up
         pool = Pool(planning_runners(settings.workers, settings.dask_scheduler, warm_up))
-        side_pool = Pool([ProcessRunner("reports" if warm_up else "none", _REPORT_NICENESS)])
+        side_pool = Pool([ProcessRunner("reports", warm_up)])
         metrics = Metrics(pool, store.free_bytes)
         operations = Operations(store, metrics)
         dispatcher = Dispatcher(store, operations, pool, quotas.queued_jobs)

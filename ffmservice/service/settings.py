@@ -1,5 +1,6 @@
 """A server's settings. See docs/operations.md."""
 
+import hashlib
 import ipaddress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -134,6 +135,10 @@ class ServerSettings(Settings):
             if found:
                 raise ValueError(message)
         return self
+
+
+def token_digest(token: str) -> str:
+    return hashlib.sha256(token.encode()).hexdigest()
 
 
 def _anchored(value: Any, folder: Path) -> Any:

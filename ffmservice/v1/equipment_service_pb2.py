@@ -26,7 +26,7 @@ from ffmservice.v1 import access_pb2 as ffmservice_dot_v1_dot_access__pb2
 from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n%ffmservice/v1/equipment_service.proto\x12\rffmservice.v1\x1a\x1a\x66\x66mservice/v1/access.proto\x1a\x1cgoogle/protobuf/struct.proto\"\x80\x02\n\x0b\x43ontrolAxis\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06min_mm\x18\x02 \x01(\x01\x12\x0e\n\x06max_mm\x18\x03 \x01(\x01\x12\x0f\n\x07step_mm\x18\x04 \x01(\x01\x12\x1e\n\x11max_rise_mm_per_s\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x1e\n\x11max_fall_mm_per_s\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\'\n\x1amax_acceleration_mm_per_s2\x18\x07 \x01(\x01H\x02\x88\x01\x01\x42\x14\n\x12_max_rise_mm_per_sB\x14\n\x12_max_fall_mm_per_sB\x1d\n\x1b_max_acceleration_mm_per_s2\"\xbc\x01\n\x10\x44\x65viceCapability\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08provider\x18\x02 \x01(\t\x12\x0f\n\x07summary\x18\x03 \x01(\t\x12\x13\n\x0b\x64\x65liverable\x18\x04 \x01(\x08\x12)\n\x08settings\x18\x05 \x01(\x0b\x32\x17.google.protobuf.Struct\x12(\n\x04\x61xes\x18\x06 \x03(\x0b\x32\x1a.ffmservice.v1.ControlAxis\x12\r\n\x05\x65rror\x18\x07 \x01(\t\"X\n\rScannerPreset\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06\x64igest\x18\x02 \x01(\t\x12)\n\x08settings\x18\x03 \x01(\x0b\x32\x17.google.protobuf.Struct\"\x8e\x01\n\nController\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05model\x18\x02 \x01(\t\x12\x0e\n\x06\x64\x65vice\x18\x03 \x01(\t\x12\x15\n\rdevice_digest\x18\x04 \x01(\t\x12\x11\n\tsimulated\x18\x05 \x01(\x08\x12\x1a\n\x12\x61\x63tive_delivery_id\x18\x06 \x01(\t\x12\r\n\x05\x65rror\x18\x07 \x01(\t\"L\n\x12ListDevicesRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12\x0f\n\x07scanner\x18\x03 \x01(\t\"`\n\x13ListDevicesResponse\x12\x30\n\x07\x64\x65vices\x18\x01 \x03(\x0b\x32\x1f.ffmservice.v1.DeviceCapability\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"<\n\x13ListScannersRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\"_\n\x14ListScannersResponse\x12.\n\x08scanners\x18\x01 \x03(\x0b\x32\x1c.ffmservice.v1.ScannerPreset\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"?\n\x16ListControllersRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\"b\n\x17ListControllersResponse\x12.\n\x0b\x63ontrollers\x18\x01 \x03(\x0b\x32\x19.ffmservice.v1.Controller\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t2\xb5\x02\n\x10\x45quipmentService\x12Z\n\x0bListDevices\x12!.ffmservice.v1.ListDevicesRequest\x1a\".ffmservice.v1.ListDevicesResponse\"\x04\x88\xb5\x18\x01\x12]\n\x0cListScanners\x12\".ffmservice.v1.ListScannersRequest\x1a#.ffmservice.v1.ListScannersResponse\"\x04\x88\xb5\x18\x01\x12\x66\n\x0fListControllers\x12%.ffmservice.v1.ListControllersRequest\x1a&.ffmservice.v1.ListControllersResponse\"\x04\x88\xb5\x18\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n%ffmservice/v1/equipment_service.proto\x12\rffmservice.v1\x1a\x1a\x66\x66mservice/v1/access.proto\x1a\x1cgoogle/protobuf/struct.proto\"\x80\x02\n\x0b\x43ontrolAxis\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06min_mm\x18\x02 \x01(\x01\x12\x0e\n\x06max_mm\x18\x03 \x01(\x01\x12\x0f\n\x07step_mm\x18\x04 \x01(\x01\x12\x1e\n\x11max_rise_mm_per_s\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x1e\n\x11max_fall_mm_per_s\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\'\n\x1amax_acceleration_mm_per_s2\x18\x07 \x01(\x01H\x02\x88\x01\x01\x42\x14\n\x12_max_rise_mm_per_sB\x14\n\x12_max_fall_mm_per_sB\x1d\n\x1b_max_acceleration_mm_per_s2\"\xd5\x01\n\x10\x44\x65viceCapability\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08provider\x18\x02 \x01(\t\x12\x0f\n\x07summary\x18\x03 \x01(\t\x12\x13\n\x0b\x64\x65liverable\x18\x04 \x01(\x08\x12)\n\x08settings\x18\x05 \x01(\x0b\x32\x17.google.protobuf.Struct\x12\x17\n\x0fsettings_digest\x18\x06 \x01(\t\x12(\n\x04\x61xes\x18\x07 \x03(\x0b\x32\x1a.ffmservice.v1.ControlAxis\x12\r\n\x05\x65rror\x18\x08 \x01(\t\"X\n\rScannerPreset\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06\x64igest\x18\x02 \x01(\t\x12)\n\x08settings\x18\x03 \x01(\x0b\x32\x17.google.protobuf.Struct\"\x8e\x01\n\nController\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05model\x18\x02 \x01(\t\x12\x0e\n\x06\x64\x65vice\x18\x03 \x01(\t\x12\x15\n\rdevice_digest\x18\x04 \x01(\t\x12\x11\n\tsimulated\x18\x05 \x01(\x08\x12\x1a\n\x12\x61\x63tive_delivery_id\x18\x06 \x01(\t\x12\r\n\x05\x65rror\x18\x07 \x01(\t\"L\n\x12ListDevicesRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12\x0f\n\x07scanner\x18\x03 \x01(\t\"`\n\x13ListDevicesResponse\x12\x30\n\x07\x64\x65vices\x18\x01 \x03(\x0b\x32\x1f.ffmservice.v1.DeviceCapability\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"<\n\x13ListScannersRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\"_\n\x14ListScannersResponse\x12.\n\x08scanners\x18\x01 \x03(\x0b\x32\x1c.ffmservice.v1.ScannerPreset\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"?\n\x16ListControllersRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\"b\n\x17ListControllersResponse\x12.\n\x0b\x63ontrollers\x18\x01 \x03(\x0b\x32\x19.ffmservice.v1.Controller\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t2\xb5\x02\n\x10\x45quipmentService\x12Z\n\x0bListDevices\x12!.ffmservice.v1.ListDevicesRequest\x1a\".ffmservice.v1.ListDevicesResponse\"\x04\x88\xb5\x18\x01\x12]\n\x0cListScanners\x12\".ffmservice.v1.ListScannersRequest\x1a#.ffmservice.v1.ListScannersResponse\"\x04\x88\xb5\x18\x01\x12\x66\n\x0fListControllers\x12%.ffmservice.v1.ListControllersRequest\x1a&.ffmservice.v1.ListControllersResponse\"\x04\x88\xb5\x18\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -42,23 +42,23 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CONTROLAXIS']._serialized_start=115
   _globals['_CONTROLAXIS']._serialized_end=371
   _globals['_DEVICECAPABILITY']._serialized_start=374
-  _globals['_DEVICECAPABILITY']._serialized_end=562
-  _globals['_SCANNERPRESET']._serialized_start=564
-  _globals['_SCANNERPRESET']._serialized_end=652
-  _globals['_CONTROLLER']._serialized_start=655
-  _globals['_CONTROLLER']._serialized_end=797
-  _globals['_LISTDEVICESREQUEST']._serialized_start=799
-  _globals['_LISTDEVICESREQUEST']._serialized_end=875
-  _globals['_LISTDEVICESRESPONSE']._serialized_start=877
-  _globals['_LISTDEVICESRESPONSE']._serialized_end=973
-  _globals['_LISTSCANNERSREQUEST']._serialized_start=975
-  _globals['_LISTSCANNERSREQUEST']._serialized_end=1035
-  _globals['_LISTSCANNERSRESPONSE']._serialized_start=1037
-  _globals['_LISTSCANNERSRESPONSE']._serialized_end=1132
-  _globals['_LISTCONTROLLERSREQUEST']._serialized_start=1134
-  _globals['_LISTCONTROLLERSREQUEST']._serialized_end=1197
-  _globals['_LISTCONTROLLERSRESPONSE']._serialized_start=1199
-  _globals['_LISTCONTROLLERSRESPONSE']._serialized_end=1297
-  _globals['_EQUIPMENTSERVICE']._serialized_start=1300
-  _globals['_EQUIPMENTSERVICE']._serialized_end=1609
+  _globals['_DEVICECAPABILITY']._serialized_end=587
+  _globals['_SCANNERPRESET']._serialized_start=589
+  _globals['_SCANNERPRESET']._serialized_end=677
+  _globals['_CONTROLLER']._serialized_start=680
+  _globals['_CONTROLLER']._serialized_end=822
+  _globals['_LISTDEVICESREQUEST']._serialized_start=824
+  _globals['_LISTDEVICESREQUEST']._serialized_end=900
+  _globals['_LISTDEVICESRESPONSE']._serialized_start=902
+  _globals['_LISTDEVICESRESPONSE']._serialized_end=998
+  _globals['_LISTSCANNERSREQUEST']._serialized_start=1000
+  _globals['_LISTSCANNERSREQUEST']._serialized_end=1060
+  _globals['_LISTSCANNERSRESPONSE']._serialized_start=1062
+  _globals['_LISTSCANNERSRESPONSE']._serialized_end=1157
+  _globals['_LISTCONTROLLERSREQUEST']._serialized_start=1159
+  _globals['_LISTCONTROLLERSREQUEST']._serialized_end=1222
+  _globals['_LISTCONTROLLERSRESPONSE']._serialized_start=1224
+  _globals['_LISTCONTROLLERSRESPONSE']._serialized_end=1322
+  _globals['_EQUIPMENTSERVICE']._serialized_start=1325
+  _globals['_EQUIPMENTSERVICE']._serialized_end=1634
 # @@protoc_insertion_point(module_scope)

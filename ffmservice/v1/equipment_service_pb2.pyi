@@ -79,6 +79,7 @@ class DeviceCapability(_message.Message):
     SUMMARY_FIELD_NUMBER: _builtins.int
     DELIVERABLE_FIELD_NUMBER: _builtins.int
     SETTINGS_FIELD_NUMBER: _builtins.int
+    SETTINGS_DIGEST_FIELD_NUMBER: _builtins.int
     AXES_FIELD_NUMBER: _builtins.int
     ERROR_FIELD_NUMBER: _builtins.int
     name: _builtins.str
@@ -86,6 +87,8 @@ class DeviceCapability(_message.Message):
     """The package that has the driver, and its version."""
     summary: _builtins.str
     deliverable: _builtins.bool
+    settings_digest: _builtins.str
+    """As in ScanContext."""
     error: _builtins.str
     """Why the driver cannot be used, if it cannot."""
     @_builtins.property
@@ -100,12 +103,13 @@ class DeviceCapability(_message.Message):
         summary: _builtins.str = ...,
         deliverable: _builtins.bool = ...,
         settings: _struct_pb2.Struct | None = ...,
+        settings_digest: _builtins.str = ...,
         axes: _abc.Iterable[Global___ControlAxis] | None = ...,
         error: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["axes", b"axes", "deliverable", b"deliverable", "error", b"error", "name", b"name", "provider", b"provider", "settings", b"settings", "summary", b"summary"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["axes", b"axes", "deliverable", b"deliverable", "error", b"error", "name", b"name", "provider", b"provider", "settings", b"settings", "settings_digest", b"settings_digest", "summary", b"summary"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -51,13 +51,19 @@ class RecordClient:
         self._connection.channel.close()
 
     def wait_until_ready(self, timeout_s: float = 300.0) -> None:
-        """Return once the server's health check says SERVING."""
+        """Return once the server is there, and its health check says SERVING."""
         check = health_pb2_grpc.HealthStub(self._connection.channel).Check
         deadline, serving = time.monotonic() + timeout_s, health_pb2.HealthCheckResponse.SERVING
-        while self._connection.call(check, health_pb2.HealthCheckRequest()).status != serving:
-            if time.monotonic() > deadline:
+        while True:
+            try:
+                if self._connection.call(check, health_pb2.HealthCheckRequest()).status == serving:
+                    return
                 raise FfmError("SERVER_NOT_READY", "The server has no worker ready; see its log.")
-            time.sleep(0.1)
+            except FfmError as error:
+                is_coming = error.reason in ("SERVER_NOT_READY", "SERVER_UNREACHABLE")
+                if not is_coming or time.monotonic() > deadline:
+                    raise
+            time.sleep(0.2)
 
     def get_case(self, case_id: str) -> cases.Case:
         return self._connection.call(

@@ -19,15 +19,16 @@ from ffmservice.service.jobs.kinds import Job
 from ffmservice.service.jobs.pool import WorkerLostError
 from ffmservice.service.logs import log
 
-WarmUp = Literal["none", "planning", "reports"]
+Purpose = Literal["planning", "reports"]
 
 _POLL_S = 0.05
 _STOP_GRACE_S = 0.7
 
 
 class ProcessRunner:
-    def __init__(self, warm_up: WarmUp = "none", niceness: int = 0) -> None:
-        self._arguments = [warm_up, str(niceness)]
+    def __init__(self, purpose: Purpose, warm_up: bool) -> None:
+        self._purpose = purpose
+        self._arguments = [purpose, "warm" if warm_up else "cold"]
         self._lock = threading.Lock()
         self._process: subprocess.Popen[bytes] | None = None
         self._link: Connection | None = None
@@ -63,7 +64,7 @@ class ProcessRunner:
             self._kill()
             raise WorkerLostError(cause)
         self._started = True
-        log("worker.ready", pid=self._process.pid)
+        log("worker.ready", pid=self._process.pid, purpose=self._purpose)
 
     def run(self, job: Job, out: Path, progress: Progress, stop: threading.Event) -> Any:
         self._send((job, out))

@@ -8,7 +8,7 @@ from ffmservice.service.jobs.process import ProcessRunner
 def planning_runners(count: int, dask_scheduler: str | None, warm_up: bool) -> list[Runner]:
     """Room for `count` jobs at a time."""
     if dask_scheduler is None:
-        return [ProcessRunner("planning" if warm_up else "none") for _ in range(count)]
+        return [ProcessRunner("planning", warm_up) for _ in range(count)]
     try:
         from ffmservice.service.jobs.cluster import Cluster, ClusterRunner
     except ImportError as error:

@@ -18,8 +18,6 @@ _OPTIONS = {"roi": "sphere:0,0,0,25", "scanner": "truebeam-thorax", "voxel_mm": 
 
 def warm_up(purpose: str) -> None:
     """Go once through what a worker for "planning" or for "reports" will be asked to do."""
-    if purpose == "none":
-        return
     made = plan(_water_cylinder(), PlanOptions.parse(_OPTIONS))
     if purpose == "planning":
         replan(made, CouchPose(lateral_mm=2.0))

@@ -51,9 +51,15 @@ def warm_plan_ids() -> list[str]:
 def _perform(job: kinds.Job, out: Path, progress: Progress) -> Any:
     match job:
         case kinds.InspectJob(sources):
-            from ffmservice.intake.inspection import inspect
+            from ffmservice.intake.inspection import inspect_inputs
 
-            return inspect(sources.inputs, sources.selection)
+            return inspect_inputs(
+                sources.inputs,
+                sources.selection,
+                sensitivity=sources.sensitivity,
+                masks=dict(sources.masks),
+                progress=progress,
+            )
         case kinds.PlanJob(plan_id, sources, options, with_report):
             case = _read(sources, job, part(progress, 0.0, 0.2))
             made = plan(case, options, part(progress, 0.2, 0.95))

@@ -1,4 +1,4 @@
-"""The main program of a worker process: python -m ffmservice.service.jobs.worker FD WARM NICE."""
+"""The main program of a worker process. `ProcessRunner` starts it."""
 
 import os
 import queue
@@ -13,6 +13,7 @@ from ffmservice.core.errors import CancelledError
 from ffmservice.service.jobs.kinds import Job
 
 _PROGRESS_INTERVAL_S = 0.1
+_REPORT_NICENESS = 5
 
 
 class _Worker:
@@ -24,11 +25,12 @@ class _Worker:
         self._last_stage, self._last_time = "", 0.0
         threading.Thread(target=self._listen, daemon=True).start()
 
-    def serve(self, warm_up: str) -> None:
+    def serve(self, purpose: str, warm_up: bool) -> None:
         try:
             from ffmservice.service.jobs import warming, work
 
-            warming.warm_up(warm_up)
+            if warm_up:
+                warming.warm_up(purpose)
         except Exception as error:
             self._link.send(("failed", f"{type(error).__name__}: {error}"))
             return
@@ -62,5 +64,6 @@ class _Worker:
 if __name__ == "__main__":
     # A service manager signals every process of the unit, but the parent decides when jobs end.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    os.nice(int(sys.argv[3]))
-    _Worker(Connection(int(sys.argv[1]))).serve(sys.argv[2])
+    if sys.argv[2] == "reports":
+        os.nice(_REPORT_NICENESS)
+    _Worker(Connection(int(sys.argv[1]))).serve(sys.argv[2], sys.argv[3] == "warm")

@@ -1,6 +1,5 @@
 """Who is calling, what they may do, and how often."""
 
-import hashlib
 import threading
 import time
 from collections.abc import Mapping
@@ -11,7 +10,7 @@ from typing import get_args
 import grpc
 
 from ffmservice.core.errors import FfmError
-from ffmservice.service.settings import ClientSettings, RoleName
+from ffmservice.service.settings import ClientSettings, RoleName, token_digest
 
 _BURST_S = 2.0
 
@@ -52,10 +51,6 @@ CALLER: ContextVar[Caller] = ContextVar("caller")
 
 def caller_name() -> str:
     return CALLER.get().name
-
-
-def token_digest(token: str) -> str:
-    return hashlib.sha256(token.encode()).hexdigest()
 
 
 class Clients:

@@ -39,6 +39,7 @@ class EquipmentService(EquipmentServiceServicer):
                 provider=found.provider,
                 summary=found.summary,
                 deliverable=found.deliverable,
+                settings_digest=found.settings_digest,
                 error=found.error,
             )
             device.settings.update(found.settings)

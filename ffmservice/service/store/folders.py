@@ -5,12 +5,15 @@ row is the truth: a folder without one is left over from a crash, and goes at th
 """
 
 import contextlib
+import fcntl
 import os
 import shutil
 import uuid
 from collections.abc import Collection, Iterator
 from pathlib import Path
+from typing import IO
 
+from ffmservice.core.errors import InputError
 from ffmservice.service.store.database import Database
 
 
@@ -62,6 +65,17 @@ class Folders:
     def discard(self, record_id: str) -> None:
         """Within a transaction."""
         self._database.after_commit(lambda: remove(self.path(record_id)))
+
+
+def lock(folder: Path, refusal: str) -> IO[str]:
+    """Hold `folder` until the file is closed. The kernel lets go however the process ends."""
+    file = (folder / "lock").open("a")
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        file.close()
+        raise InputError("FOLDER_IN_USE", refusal) from None
+    return file
 
 
 def flush(folder: Path) -> None:

@@ -1,6 +1,5 @@
 """One server's data folder."""
 
-import fcntl
 import hashlib
 import shutil
 from collections.abc import Mapping
@@ -11,7 +10,7 @@ from ffmservice.service.errors import damaged, disk_full
 from ffmservice.service.files import joint_digest
 from ffmservice.service.logs import log
 from ffmservice.service.store.database import Database
-from ffmservice.service.store.folders import Folders, Staging, new_id
+from ffmservice.service.store.folders import Folders, Staging, lock, new_id
 from ffmservice.service.store.inbox import Inbox
 from ffmservice.service.store.records import Records
 from ffmservice.service.store.requests import Requests
@@ -143,16 +142,8 @@ class Store:
 
     def _claim(self, database: Path) -> None:
         self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        # The kernel lets go of this lock however the process ends.
-        self._lock = (self.root / "lock").open("a")
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            self._lock.close()
-            raise InputError(
-                "DATA_DIR_IN_USE",
-                f"Another server is using {self.root}. Stop it, or choose another --data-dir.",
-            ) from None
+        remedy = "Stop it, or choose another --data-dir."
+        self._lock = lock(self.root, f"Another server is using {self.root}. {remedy}")
         is_new = not database.exists() or not database.stat().st_size
         for name in _FOLDERS if is_new else ():
             # Without rows, these would be taken for leftovers and deleted.

@@ -1,0 +1,251 @@
+"""ffm remote."""
+
+from collections.abc import Callable
+from itertools import islice
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ffmservice.cli.remote import DEFAULT_SERVER, AddressFlag, connect
+from ffmservice.cli.terminal import (
+    JsonFlag,
+    OverwriteFlag,
+    output_folder,
+    print_json,
+    print_table,
+    progress_bar,
+)
+from ffmservice.core.errors import FfmError, InputError, unknown_choice
+
+command = typer.Typer(
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    help="""Manage a server's plans: list, fetch, replan, approve and deliver.
+
+    \b
+    Examples:
+      ffm remote list plans
+      ffm remote approve PLAN --digest DIGEST --shift-mm 5
+      ffm remote replan PLAN --couch 2,0,-3
+      ffm remote deliver PLAN --controller room-1 --context room.json
+    """,
+)
+
+PlanId = Annotated[str, typer.Argument(metavar="PLAN", help="A plan's id.")]
+AnyId = Annotated[str, typer.Argument(metavar="ID", help="Of a case, plan, operation or delivery.")]
+
+# Each column is a path into the listed message.
+_COLUMNS = {
+    "plans": "id create_time context.patient_id context.device parent_plan_id approval.approver",
+    "cases": "id create_time creator file_count size_bytes",
+    "operations": "id metadata.create_time metadata.creator metadata.stage error.reason",
+    "deliveries": "id create_time plan_id controller record.outcome record.exposed_frames",
+    "received": "series_instance_uid patient_id modality instance_count last_receive_time",
+    "audit": "time actor action resource_id",
+    "devices": "name deliverable summary error",
+    "scanners": "name digest",
+    "controllers": "name device model simulated active_delivery_id error",
+}
+
+
+@command.command("list")
+def list_records(
+    kind: Annotated[str, typer.Argument(help=f"One of: {', '.join(_COLUMNS)}.")] = "plans",
+    limit: Annotated[int, typer.Option(min=0, help="The most to show; 0 shows all.")] = 50,
+    server: AddressFlag = DEFAULT_SERVER,
+    as_json: JsonFlag = False,
+) -> None:
+    """List what the server has, newest first."""
+    if kind not in _COLUMNS:
+        raise unknown_choice("list", kind, _COLUMNS)
+    with connect(server) as client:
+        found = [_json(item) for item in islice(getattr(client, f"list_{kind}")(), limit or None)]
+    if as_json:
+        return print_json(found)
+    paths = [column.split(".") for column in _COLUMNS[kind].split()]
+    print_table([path[-1] for path in paths], ([_at(it, path) for path in paths] for it in found))
+
+
+@command.command()
+def show(record_id: AnyId, server: AddressFlag = DEFAULT_SERVER) -> None:
+    """Print one record as JSON."""
+    with connect(server) as client:
+        getters: dict[str, Callable[[str], object]] = {
+            "case": client.get_case,
+            "operation": client.get_operation,
+            "delivery": client.delivery_record,
+        }
+        print_json(_json(getters.get(record_id.partition("-")[0], client.get_plan)(record_id)))
+
+
+@command.command()
+def fetch(
+    plan_id: PlanId,
+    out: Annotated[Path, typer.Option(metavar="DIR")],
+    server: AddressFlag = DEFAULT_SERVER,
+    overwrite: OverwriteFlag = False,
+) -> None:
+    """Download a plan's files, with its report."""
+    from ffmservice.service.jobs.kinds import REPORT_FILE
+
+    with connect(server) as client:
+        names = [file.name.partition("/")[0] for file in client.get_plan(plan_id).files]
+        products = [*dict.fromkeys(names), REPORT_FILE]
+        with output_folder(out, overwrite, products) as staged, progress_bar() as progress:
+            client.download(plan_id, staged, progress=progress)
+
+
+@command.command()
+def replan(
+    plan_id: PlanId,
+    couch: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LAT,LONG,VERT[,ROT,PITCH,ROLL]", help="Today's read-out, in mm and degrees."
+        ),
+    ] = None,
+    pilot: Annotated[
+        list[Path] | None, typer.Option(metavar="INPUT", help="Today's pilot; may be repeated.")
+    ] = None,
+    server: AddressFlag = DEFAULT_SERVER,
+    as_json: JsonFlag = False,
+) -> None:
+    """Make a new plan for today's couch pose or pilot."""
+    from ffmservice.geometry.couch import CouchPose
+
+    pose = None
+    if couch is not None:
+        if len(numbers := couch.split(",")) not in (3, 6):
+            raise InputError("SETTINGS_INVALID", "--couch takes three or six numbers, as 2,0,-3.5.")
+        pose = CouchPose.parse(dict(zip(CouchPose.model_fields, numbers, strict=False)), "--couch")
+    with connect(server) as client, progress_bar() as progress:
+        pilot_ids = [client.upload(pilot, progress=progress).id] if pilot else []
+        plan = client.replan(plan_id, pose, pilot_ids, progress=progress)
+    if as_json:
+        return print_json(_json(plan))
+    state = "inherits the approval" if plan.HasField("approval") else "needs approval"
+    print(f"{plan.id} {state}. Digest: {plan.schedule_digest}")
+
+
+@command.command()
+def approve(
+    plan_id: PlanId,
+    digest: Annotated[str, typer.Option(help="The schedule's digest, from the plan's report.")],
+    shift_mm: Annotated[
+        float, typer.Option(min=0, help="Replans inherit within this shift, on each axis.")
+    ] = 0.0,
+    shift_deg: Annotated[float, typer.Option(min=0, help="And within this rotation.")] = 0.0,
+    new_pilot: Annotated[bool, typer.Option("--new-pilot", help="Also on a new pilot.")] = False,
+    comment: str = "",
+    server: AddressFlag = DEFAULT_SERVER,
+) -> None:
+    """Allow a plan to be delivered."""
+    from ffmservice.geometry.couch import CouchPose
+
+    ranges = {axis: shift_mm if "_mm" in axis else shift_deg for axis in CouchPose.model_fields}
+    shifts = CouchPose.parse(ranges, "The range of shifts") if shift_mm or shift_deg else None
+    with connect(server) as client:
+        approval = client.approve(plan_id, digest.strip(), shifts, new_pilot, comment)
+    print(f"{plan_id} is approved by {approval.approver}.")
+
+
+@command.command()
+def revoke(plan_id: PlanId, server: AddressFlag = DEFAULT_SERVER) -> None:
+    """Withdraw a plan's approval, also from the replans that inherited it."""
+    with connect(server) as client:
+        client.revoke(plan_id)
+
+
+@command.command()
+def deliver(
+    plan_id: PlanId,
+    controller: Annotated[str, typer.Option(help="A name from `ffm remote list controllers`.")],
+    context: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="The patient and the room now, as a ScanContext in JSON. Only a simulated "
+            "controller can do without it.",
+        ),
+    ] = None,
+    server: AddressFlag = DEFAULT_SERVER,
+    as_json: JsonFlag = False,
+) -> None:
+    """Expose an approved plan. Ctrl-C stops the beam."""
+    with connect(server) as client:
+        if context:
+            room = _read_context(context)
+        else:
+            known = {found.name: found for found in client.list_controllers()}
+            if controller not in known:
+                raise unknown_choice("controller", controller, known)
+            if known[controller].error:
+                raise FfmError("CONTROLLER_UNREACHABLE", known[controller].error)
+            if not known[controller].simulated:
+                raise InputError("CONTEXT_MISSING", "Real hardware needs --context FILE.")
+            room = client.get_plan(plan_id).context
+        with progress_bar() as progress:
+            delivery = client.deliver(plan_id, controller, room, progress)
+    if as_json:
+        return print_json(_json(delivery))
+    record = delivery.record
+    dose = f", {record.dose.effective_dose_msv:.3g} mSv" if record.HasField("dose") else ""
+    print(f"{delivery.id}: {record.exposed_frames} frames, {record.exposure_mas:.4g} mAs{dose}.")
+
+
+@command.command()
+def cancel(
+    record_id: Annotated[str, typer.Argument(metavar="ID", help="Of an operation or a delivery.")],
+    server: AddressFlag = DEFAULT_SERVER,
+) -> None:
+    """Cancel a job, or stop a delivery's beam."""
+    with connect(server) as client:
+        (client.stop if record_id.startswith("delivery-") else client.cancel)(record_id)
+
+
+@command.command()
+def delete(record_id: AnyId, server: AddressFlag = DEFAULT_SERVER) -> None:
+    """Delete a record and its files. The audit trail keeps a note."""
+    with connect(server) as client:
+        client.delete(record_id)
+
+
+@command.command()
+def ready(
+    wait_s: Annotated[float, typer.Option(min=0, help="How long to wait for it.")] = 0.0,
+    server: AddressFlag = DEFAULT_SERVER,
+) -> None:
+    """Succeed if the server is ready to plan."""
+    with connect(server) as client:
+        client.wait_until_ready(wait_s)
+
+
+def _json(message: Any) -> dict[str, Any]:
+    from google.protobuf.json_format import MessageToDict
+
+    return MessageToDict(
+        message, preserving_proto_field_name=True, always_print_fields_with_no_presence=True
+    )
+
+
+def _at(value: Any, path: list[str]) -> str:
+    for key in path:
+        value = value.get(key, "") if value else ""
+    if path[-1].endswith("time") and value:
+        return f"{value[:19]}Z"
+    return str(value).removeprefix("DELIVERY_OUTCOME_")
+
+
+def _read_context(path: Path) -> Any:
+    from google.protobuf import json_format
+
+    from ffmservice.core.settings import read_mapping
+    from ffmservice.v1.schedule_pb2 import ScanContext
+
+    try:
+        return json_format.ParseDict(read_mapping(path), ScanContext())
+    except json_format.ParseError as error:
+        raise InputError(
+            "SETTINGS_INVALID", f"{path.name} is not a ScanContext: {error}"
+        ) from error

@@ -1,0 +1,1 @@
+"""Planning a cohort without a server, on the same workers."""
