@@ -47,7 +47,9 @@ def write_rt_images(
         image.XRayImageReceptorTranslation = dicom.decimals(
             np.round([u_mm.mean(), v_mm.mean(), scanner.source_axis_mm - image.RTImageSID], 6)
         )
-        image.XRayImageReceptorAngle = image.PatientSupportAngle = 0
+        image.XRayImageReceptorAngle = 0
+        image.TableTopPitchAngle, image.TableTopRollAngle, yaw_deg = acquisition.rotation_deg
+        image.PatientSupportAngle = dicom.decimal(yaw_deg % 360)
         image.ImagePlanePixelSpacing = dicom.decimals(spacing_mm)
         image.RTImagePosition = dicom.decimals([u_mm[0] - u_mm.mean(), v_mm[-1] - v_mm.mean()])
         image.GantryAngle = dicom.decimal(geometry.angle_deg[view] % 360)

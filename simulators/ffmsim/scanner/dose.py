@@ -1,5 +1,7 @@
 """The dose of an exposure, by following its photons through the patient."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ffmservice.core.arrays import Array
@@ -16,16 +18,16 @@ _LINE_STEP_KEV = 6.0
 _MOST_BINS = 2**19
 
 
-def effective_dose_msv(
+def weighted_doses(
     exposure: Exposure,
     ct: Volume,
-    sensitivity: Volume,
+    sensitivities: Sequence[Volume],
     table: HounsfieldTable,
     histories: int,
     seed: int,
     progress: Progress = silent,
-) -> tuple[float, float]:
-    """The dose and its standard error, for a `sensitivity` in Sv/J."""
+) -> tuple[Array, Array]:
+    """The dose in mSv and its standard error, for each of some maps in Sv/J on one grid."""
     geometry, energies_kev = exposure.geometry, exposure.spectrum.energies_kev
     views, rows, columns = geometry.shape
     flat = exposure.levels.shape[1] == 1 and exposure.shares is None
@@ -44,11 +46,10 @@ def effective_dose_msv(
             for line in (exposure.node_photons @ node_shares(energies_kev, lines_kev)).T
         ]
     )
-    hu = Volume(resample(ct, sensitivity.grid, AIR_HU), sensitivity.grid)
-    dose = simulate_dose(
-        hu, table, coarse, lines_kev, photons, histories, seed, [sensitivity.values], progress
-    )
-    return 1000 * float(dose.totals[0]), 1000 * float(dose.standard_errors[0])
+    grid, weights = sensitivities[0].grid, [each.values for each in sensitivities]
+    hu = Volume(resample(ct, grid, AIR_HU), grid)
+    dose = simulate_dose(hu, table, coarse, lines_kev, photons, histories, seed, weights, progress)
+    return 1000 * dose.totals, 1000 * dose.standard_errors
 
 
 def _overlaps(coarse: int, fine: int) -> Array:

@@ -89,10 +89,14 @@ class Exposure:
         """[nodes, energies], per steradian and mAs."""
         return self.device.transmitted(self.level_nodes, self.spectrum)
 
+    @functools.cached_property
+    def _solid_angle_sr(self) -> Array:
+        return self.geometry.solid_angle_sr().astype(np.float32)
+
     def sr_mas(self, views: slice) -> Array:
         """[views, rows, columns]: what turns a value per steradian and mAs into one per bin."""
-        scale = self.mas[views, None, None] * self.geometry.solid_angle_sr()
-        return (scale if self.shares is None else scale * self.shares[views]).astype(np.float32)
+        scale = self.mas[views, None, None].astype(np.float32) * self._solid_angle_sr
+        return scale if self.shares is None else scale * self.shares[views].astype(np.float32)
 
     def per_bin(self, node_values: Array, views: slice = slice(None)) -> Array:
         """[views, rows, columns], from a positive value per steradian and mAs at each node."""

@@ -106,13 +106,24 @@ class Session:
         (folder / "scan.json").write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
 
     def write_localizers(
-        self, scanner: Scanner, folder: Path, pixel_mm: float = 2.0, seed: int = 0
+        self,
+        scanner: Scanner,
+        folder: Path,
+        pixel_mm: float = 2.0,
+        seed: int = 0,
+        isocenter_mm: Vector3 | None = None,
     ) -> None:
         """`frontal.dcm`, with the source above, and `lateral.dcm`, with it at 90°."""
         patient, today = with_frame(self.case.patient), self.today()
         for name, angle_deg in (("frontal", 0.0), ("lateral", 90.0)):
             image = localizer(
-                today, scanner, self.isocenter_mm, patient.position, angle_deg, pixel_mm, seed
+                today,
+                scanner,
+                isocenter_mm or self.isocenter_mm,
+                patient.position,
+                angle_deg,
+                pixel_mm,
+                seed,
             )
             write_localizer(image, scanner, patient, folder / f"{name}.dcm")
 

@@ -1,0 +1,1 @@
+"""The simulated scanner over gRPC. See docs/simulator.md."""
