@@ -159,6 +159,7 @@ class Attendant:
                 store.audit(SERVER, f"delivery.{outcome.lower()}", self._id, _facts(delivery))
 
     def _score(self, delivery: Delivery) -> None:
+        self._operations.whole_plan(delivery.plan_id)
         with self._store.staging.folder() as out:
             dose = self._pool.run(score_job(self._store, delivery), out, urgent=True)
         delivery.record.dose.ParseFromString(dose)

@@ -79,7 +79,7 @@ class Deliveries:
             metadata = OperationMetadata(
                 kind=OPERATION_KIND_DELIVER, creator=caller, running=True, delivery_id=delivery.id
             )
-            operation = self._operations.create(metadata)
+            operation = self._operations.create(new_id("operation"), metadata)
             delivery.operation_id = operation.id
             store.deliveries.put(delivery.id, delivery)
             store.audit(caller, "delivery.started", delivery.id, _details(delivery))

@@ -1,5 +1,6 @@
 """From a request to a job, and from the job's result to the store."""
 
+import contextlib
 import threading
 import time
 from concurrent.futures import Future
@@ -9,14 +10,14 @@ from typing import Any
 from google.protobuf.struct_pb2 import Struct
 
 from ffmservice.core.errors import CancelledError, FfmError, InputError
-from ffmservice.service import approvals, options
-from ffmservice.service.errors import explain
-from ffmservice.service.jobs.kinds import InspectJob, Job, PlanJob, Planned, ReplanJob
+from ffmservice.service import options, shelving
+from ffmservice.service.errors import explain, to_message
+from ffmservice.service.jobs.kinds import InspectJob, Job, PlanJob, Planned, ReplanJob, Scheduled
 from ffmservice.service.jobs.pool import QUEUED, Pool, Ticket
 from ffmservice.service.logs import log, log_failure
 from ffmservice.service.operations import Operations
-from ffmservice.service.store.folders import flush, new_id, remove
-from ffmservice.service.store.store import SERVER, Store, stage_schedule
+from ffmservice.service.store.folders import new_id, remove
+from ffmservice.service.store.store import Store
 from ffmservice.service.uploads import sources_of
 from ffmservice.v1 import operation_service_pb2 as pb
 from ffmservice.v1.case_service_pb2 import InspectCaseRequest
@@ -51,19 +52,22 @@ class Dispatcher:
 
     def start(self, caller: str, request: JobRequest) -> pb.Operation:
         """Store the request, so that it outlives this process, and queue its job."""
-        store = self._store
+        store, operation_id = self._store, new_id("operation")
+        if earlier := store.requests.recall(caller, request, pb.Operation):
+            return self._operations.get(earlier.id)
         metadata = _metadata(caller, request)
-        if not store.requests.recall(caller, request, pb.Operation):
-            self._job(request)  # bad requests, and first imports, should not hold the store's lock
+        if isinstance(request, ReplanRequest):
+            self._operations.whole_plan(request.plan_id)
+        self._job(operation_id, request)  # first imports should not hold the store's lock
 
         def accept() -> pb.Operation:
-            job = self._job(request)
+            job = self._job(operation_id, request)
             store.need_space()
             if self._pool.waiting(metadata.patient_on_couch) >= self._queue_limit:
                 raise FfmError(
                     "QUEUE_FULL", f"{self._queue_limit} jobs are waiting. Try again in a while."
                 )
-            operation = self._operations.create(metadata)
+            operation = self._operations.create(operation_id, metadata)
             store.database.change(
                 "INSERT INTO pending_jobs VALUES (?, ?)", operation.id, request.SerializeToString()
             )
@@ -81,41 +85,40 @@ class Dispatcher:
             request = types[operation.metadata.kind].FromString(body)
             log("operation.resumed", operation_id=operation_id)
             try:
-                self._queue(operation, request, self._job(request))
+                self._queue(operation, request, self._job(operation_id, request))
             except (FfmError, OSError) as error:
                 self._operations.fail(operation_id, error)
 
     def cancel(self, caller: str, operation_id: str) -> None:
-        with self._store.database.transaction():
-            if not self._operations.is_done(operation_id):
-                self._store.audit(caller, "operation.cancelled", operation_id)
-                self._abort(operation_id, CancelledError("CANCELLED", f"Cancelled by {caller}."))
+        self._abort(operation_id, CancelledError("CANCELLED", f"Cancelled by {caller}."), caller)
 
     def close(self, grace_s: float) -> None:
         """What does not finish in time stays in the store, for the next server."""
         self._closing = True
         self._pool.close(grace_s)
 
-    def _job(self, request: JobRequest) -> Job:
+    def _job(self, operation_id: str, request: JobRequest) -> Job:
         store = self._store
         if isinstance(request, InspectCaseRequest):
             return InspectJob(sources_of(store, request.inputs))
         if isinstance(request, CreatePlanRequest):
             sources = sources_of(store, request.inputs)
-            return PlanJob(new_id("plan"), sources, options.from_message(request.options))
+            return PlanJob(
+                shelving.plan_id_of(operation_id), sources, options.from_message(request.options)
+            )
         parent = store.plans.get(request.plan_id)
         couch = request.couch if request.HasField("couch") else parent.context.couch
         return ReplanJob(
             parent.id,
             store.plan_folders.path(parent.id),
-            new_id("plan"),
             options.couch_from_message(couch),
             sources_of(store, request.pilot) if request.HasField("pilot") else None,
         )
 
     def _queue(self, operation: pb.Operation, request: JobRequest, job: Job) -> None:
         operations, metadata = self._operations, operation.metadata
-        operations.track(operation, {*_case_ids(request), job.needs_plan_id} - {""})
+        uses = {*_case_ids(request), job.needs_plan_id, shelving.plan_id_of(operation.id)}
+        operations.track(operation, uses - {""})
         try:
             out = self._store.staging.new()
         except OSError as error:
@@ -125,7 +128,11 @@ class Dispatcher:
         def progress(stage: str, done: float) -> None:
             operations.report(operation.id, stage, done, running=stage != QUEUED)
 
-        ticket = Ticket(job, out, metadata.patient_on_couch, progress)
+        def early(scheduled: Scheduled) -> None:
+            with contextlib.suppress(Exception):  # it is tried again, and told, at the job's end
+                self._store_schedule(work, scheduled)
+
+        ticket = Ticket(job, out, metadata.patient_on_couch, progress, early)
         work = self._work[operation.id] = _Work(operation, request, ticket)
         if metadata.HasField("deadline"):
             late = FfmError("DEADLINE_EXCEEDED", "The job was not done within its timeout.")
@@ -137,10 +144,19 @@ class Dispatcher:
         if work.timer:
             work.timer.start()
 
-    def _abort(self, operation_id: str, error: FfmError) -> None:
-        self._operations.fail(operation_id, error)
-        if work := self._work.get(operation_id):
-            self._pool.cancel(work.ticket)
+    def _abort(self, operation_id: str, error: FfmError, caller: str = "") -> None:
+        """A schedule that has been given out may be in use, so its job runs to the end."""
+        database = self._store.database
+        with database.transaction():
+            work = self._work.get(operation_id)
+            if not work or self._operations.is_done(operation_id):
+                return
+            if self._operations.get(operation_id).metadata.plan_id:
+                return
+            if caller:
+                self._store.audit(caller, "operation.cancelled", operation_id)
+            self._operations.finish(operation_id, error=to_message(error))
+            database.after_commit(lambda: self._pool.cancel(work.ticket))
 
     def _settle(self, work: _Work, future: Future[Any]) -> None:
         operation_id = work.operation.id
@@ -164,36 +180,24 @@ class Dispatcher:
             if work.timer:
                 work.timer.cancel()
 
-    def _store_plan(self, work: _Work, planned: Planned) -> None:
-        store, request, operation, staged = (
-            self._store,
-            work.request,
-            work.operation,
-            work.ticket.out,
-        )
-        stage_schedule(staged, planned.schedule)
-        flush(staged)
-        plan = Plan.FromString(planned.plan)
-        plan.creator = operation.metadata.creator
-        plan.create_time.GetCurrentTime()
+    def _store_schedule(self, work: _Work, scheduled: Scheduled) -> Plan | None:
+        """Nothing, if the operation has ended meanwhile."""
+        store, operation, request = self._store, work.operation, work.request
+        assert not isinstance(request, InspectCaseRequest)
         with store.database.transaction():
             if self._operations.is_done(operation.id):
-                return
-            if isinstance(request, ReplanRequest):
-                _inherit(plan, store.plans.get(request.plan_id), request.HasField("pilot"))
-            elif isinstance(request, CreatePlanRequest):
-                plan.options.CopyFrom(request.options)
-            for case_id in _case_ids(request):
-                plan.case_digests[case_id] = store.cases.get(case_id).digest
-            store.plan_folders.adopt(plan.id, staged)
-            store.plans.put(plan.id, plan)
-            details = {"digest": plan.schedule_digest, "operation_id": operation.id}
-            details |= {"parent_plan_id": plan.parent_plan_id} if plan.parent_plan_id else {}
-            store.audit(plan.creator, "plan.created", plan.id, details)
-            if plan.HasField("approval"):
-                source = {"plan_id": plan.approval.plan_id, "approver": plan.approval.approver}
-                store.audit(SERVER, "plan.approval_inherited", plan.id, source)
-            self._operations.finish(operation.id, plan_id=plan.id)
+                return None
+            plan = shelving.add_schedule(store, operation, request, scheduled)
+            self._operations.publish(operation.id, plan.id)
+            return plan
+
+    def _store_plan(self, work: _Work, planned: Planned) -> None:
+        store, contents, staged = self._store, Plan.FromString(planned.contents), work.ticket.out
+        shelving.prepare_files(store, work.ticket.job.needs_plan_id, contents, staged)
+        with store.database.transaction():
+            if plan := self._store_schedule(work, planned.scheduled):
+                shelving.add_files(store, plan, contents, staged)
+                self._operations.finish(work.operation.id, plan_id=plan.id)
 
 
 def _metadata(caller: str, request: JobRequest) -> pb.OperationMetadata:
@@ -214,11 +218,3 @@ def _metadata(caller: str, request: JobRequest) -> pb.OperationMetadata:
 
 def _case_ids(request: JobRequest) -> list[str]:
     return list((request.pilot if isinstance(request, ReplanRequest) else request.inputs).case_ids)
-
-
-def _inherit(plan: Plan, parent: Plan, new_pilot: bool) -> None:
-    plan.parent_plan_id = parent.id
-    plan.case_digests.update(parent.case_digests)
-    plan.options.CopyFrom(parent.options)
-    if approvals.covers(parent.approval, plan.context.couch, new_pilot):
-        plan.approval.CopyFrom(parent.approval)

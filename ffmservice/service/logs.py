@@ -7,6 +7,7 @@ file's name and other libraries' records may all name a patient, so they stay ou
 import json
 import logging
 import sys
+import threading
 import traceback
 from datetime import UTC, datetime
 from pathlib import Path
@@ -35,6 +36,7 @@ def log_to_stderr(level: str) -> None:
     handler.setFormatter(_JsonFormatter())
     logging.basicConfig(level=logging.ERROR, handlers=[handler], force=True)
     logging.captureWarnings(True)
+    threading.excepthook = lambda at: log_failure("thread.failed", at.exc_value or at.exc_type())
     _logger.setLevel(level.upper())
 
 

@@ -6,15 +6,16 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ffmservice.core.errors import InputError
+from ffmservice.core.errors import FfmError, InputError
 from ffmservice.service import errors
 from ffmservice.service.logs import log, log_failure
 from ffmservice.service.metrics import Metrics
-from ffmservice.service.store.folders import new_id
 from ffmservice.service.store.store import Store
 from ffmservice.v1 import operation_service_pb2 as pb
+from ffmservice.v1.plan_service_pb2 import Plan
 
 _WATCH_CHECK_S = 0.5
+_FILES_WAIT_S = 60.0
 
 
 @dataclass
@@ -32,8 +33,8 @@ class Operations:
         self._live: dict[str, _Live] = {}
         self._closed = False
 
-    def create(self, metadata: pb.OperationMetadata) -> pb.Operation:
-        operation = pb.Operation(id=new_id("operation"), metadata=metadata)
+    def create(self, operation_id: str, metadata: pb.OperationMetadata) -> pb.Operation:
+        operation = pb.Operation(id=operation_id, metadata=metadata)
         operation.metadata.create_time.GetCurrentTime()
         self._store.operations.put(operation.id, operation)
         return operation
@@ -58,10 +59,40 @@ class Operations:
     def report(self, operation_id: str, stage: str, done: float, running: bool = True) -> None:
         with self._changed:
             if (live := self._live.get(operation_id)) and not live.operation.done:
-                live.operation = _copy(live.operation)
-                metadata = live.operation.metadata
+                metadata = (changed := _copy(live.operation)).metadata
                 metadata.stage, metadata.progress, metadata.running = stage, done, running
+                live.operation = changed
                 self._changed.notify_all()
+
+    def publish(self, operation_id: str, plan_id: str) -> None:
+        """Within the transaction that stores a schedule: tell watchers that it is there."""
+        stored = self._store.operations.get(operation_id)
+        stored.metadata.plan_id = plan_id
+        self._store.operations.put(operation_id, stored)
+
+        def tell() -> None:
+            with self._changed:
+                live = self._live[operation_id]
+                (changed := _copy(live.operation)).metadata.plan_id = plan_id
+                live.operation = changed
+                self._changed.notify_all()
+
+        self._store.database.after_commit(tell)
+
+    def whole_plan(self, plan_id: str) -> Plan:
+        """A plan with its files, which follow a replan's schedule within seconds."""
+        plan, deadline = self._store.plans.get(plan_id), time.monotonic() + _FILES_WAIT_S
+        if not plan.files and not self.is_done(plan.operation_id):
+            states = list(self.watch(plan.operation_id, lambda: time.monotonic() < deadline))
+            if not states[-1].done:
+                raise FfmError("PLAN_FILES_PENDING", f"The files of {plan_id} are still to come.")
+        if not (plan := self._store.plans.get(plan_id)).files:
+            raise InputError(
+                "PLAN_FILES_MISSING",
+                f"Only the schedule of {plan_id} could be stored; see {plan.operation_id}. "
+                "Replan again.",
+            )
+        return plan
 
     def finish(self, operation_id: str, **result: Any) -> None:
         """Store the result, unless the operation already has one."""
@@ -142,6 +173,7 @@ def _ended(operation: pb.Operation, result: dict[str, Any]) -> pb.Operation:
     ended.MergeFrom(pb.Operation(done=True, **result))
     ended.metadata.end_time.GetCurrentTime()
     ended.metadata.running = False
+    ended.metadata.plan_id = ended.plan_id or ended.metadata.plan_id
     if not ended.HasField("error"):
         ended.metadata.stage, ended.metadata.progress = "Done", 1.0
     return ended

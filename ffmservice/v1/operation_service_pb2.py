@@ -28,7 +28,7 @@ from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n%ffmservice/v1/operation_service.proto\x12\rffmservice.v1\x1a\x1a\x66\x66mservice/v1/access.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x9d\x01\n\x05\x45rror\x12\x0c\n\x04\x63ode\x18\x01 \x01(\x05\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0f\n\x07message\x18\x03 \x01(\t\x12\x34\n\x08metadata\x18\x04 \x03(\x0b\x32\".ffmservice.v1.Error.MetadataEntry\x1a/\n\rMetadataEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"R\n\nScheduling\x12\x18\n\x10patient_on_couch\x18\x01 \x01(\x08\x12*\n\x07timeout\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\"\xbe\x02\n\x11OperationMetadata\x12*\n\x04kind\x18\x01 \x01(\x0e\x32\x1c.ffmservice.v1.OperationKind\x12\x0f\n\x07\x63reator\x18\x02 \x01(\t\x12/\n\x0b\x63reate_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x64\x65\x61\x64line\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x18\n\x10patient_on_couch\x18\x06 \x01(\x08\x12\x0f\n\x07running\x18\x07 \x01(\x08\x12\r\n\x05stage\x18\x08 \x01(\t\x12\x10\n\x08progress\x18\t \x01(\x01\x12\x13\n\x0b\x64\x65livery_id\x18\n \x01(\t\"\xe3\x01\n\tOperation\x12\n\n\x02id\x18\x01 \x01(\t\x12\x32\n\x08metadata\x18\x02 \x01(\x0b\x32 .ffmservice.v1.OperationMetadata\x12\x0c\n\x04\x64one\x18\x03 \x01(\x08\x12%\n\x05\x65rror\x18\x04 \x01(\x0b\x32\x14.ffmservice.v1.ErrorH\x00\x12\x11\n\x07plan_id\x18\x05 \x01(\tH\x00\x12\x15\n\x0b\x64\x65livery_id\x18\x06 \x01(\tH\x00\x12-\n\ninspection\x18\x07 \x01(\x0b\x32\x17.google.protobuf.StructH\x00\x42\x08\n\x06result\"+\n\x13GetOperationRequest\x12\x14\n\x0coperation_id\x18\x01 \x01(\t\"C\n\x14GetOperationResponse\x12+\n\toperation\x18\x01 \x01(\x0b\x32\x18.ffmservice.v1.Operation\"-\n\x15WatchOperationRequest\x12\x14\n\x0coperation_id\x18\x01 \x01(\t\"E\n\x16WatchOperationResponse\x12+\n\toperation\x18\x01 \x01(\x0b\x32\x18.ffmservice.v1.Operation\"W\n\x15ListOperationsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12\x17\n\x0funfinished_only\x18\x03 \x01(\x08\"_\n\x16ListOperationsResponse\x12,\n\noperations\x18\x01 \x03(\x0b\x32\x18.ffmservice.v1.Operation\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"B\n\x16\x43\x61ncelOperationRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x14\n\x0coperation_id\x18\x02 \x01(\t\"F\n\x17\x43\x61ncelOperationResponse\x12+\n\toperation\x18\x01 \x01(\x0b\x32\x18.ffmservice.v1.Operation\"B\n\x16\x44\x65leteOperationRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x14\n\x0coperation_id\x18\x02 \x01(\t\"\x19\n\x17\x44\x65leteOperationResponse*\x9b\x01\n\rOperationKind\x12\x1e\n\x1aOPERATION_KIND_UNSPECIFIED\x10\x00\x12\x1a\n\x16OPERATION_KIND_INSPECT\x10\x01\x12\x17\n\x13OPERATION_KIND_PLAN\x10\x02\x12\x19\n\x15OPERATION_KIND_REPLAN\x10\x03\x12\x1a\n\x16OPERATION_KIND_DELIVER\x10\x04\x32\x8d\x04\n\x10OperationService\x12]\n\x0cGetOperation\x12\".ffmservice.v1.GetOperationRequest\x1a#.ffmservice.v1.GetOperationResponse\"\x04\x88\xb5\x18\x01\x12\x65\n\x0eWatchOperation\x12$.ffmservice.v1.WatchOperationRequest\x1a%.ffmservice.v1.WatchOperationResponse\"\x04\x88\xb5\x18\x01\x30\x01\x12\x63\n\x0eListOperations\x12$.ffmservice.v1.ListOperationsRequest\x1a%.ffmservice.v1.ListOperationsResponse\"\x04\x88\xb5\x18\x01\x12\x66\n\x0f\x43\x61ncelOperation\x12%.ffmservice.v1.CancelOperationRequest\x1a&.ffmservice.v1.CancelOperationResponse\"\x04\x88\xb5\x18\x02\x12\x66\n\x0f\x44\x65leteOperation\x12%.ffmservice.v1.DeleteOperationRequest\x1a&.ffmservice.v1.DeleteOperationResponse\"\x04\x88\xb5\x18\x02\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n%ffmservice/v1/operation_service.proto\x12\rffmservice.v1\x1a\x1a\x66\x66mservice/v1/access.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x9d\x01\n\x05\x45rror\x12\x0c\n\x04\x63ode\x18\x01 \x01(\x05\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0f\n\x07message\x18\x03 \x01(\t\x12\x34\n\x08metadata\x18\x04 \x03(\x0b\x32\".ffmservice.v1.Error.MetadataEntry\x1a/\n\rMetadataEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"R\n\nScheduling\x12\x18\n\x10patient_on_couch\x18\x01 \x01(\x08\x12*\n\x07timeout\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\"\xcf\x02\n\x11OperationMetadata\x12*\n\x04kind\x18\x01 \x01(\x0e\x32\x1c.ffmservice.v1.OperationKind\x12\x0f\n\x07\x63reator\x18\x02 \x01(\t\x12/\n\x0b\x63reate_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x64\x65\x61\x64line\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x18\n\x10patient_on_couch\x18\x06 \x01(\x08\x12\x0f\n\x07running\x18\x07 \x01(\x08\x12\r\n\x05stage\x18\x08 \x01(\t\x12\x10\n\x08progress\x18\t \x01(\x01\x12\x13\n\x0b\x64\x65livery_id\x18\n \x01(\t\x12\x0f\n\x07plan_id\x18\x0b \x01(\t\"\xe3\x01\n\tOperation\x12\n\n\x02id\x18\x01 \x01(\t\x12\x32\n\x08metadata\x18\x02 \x01(\x0b\x32 .ffmservice.v1.OperationMetadata\x12\x0c\n\x04\x64one\x18\x03 \x01(\x08\x12%\n\x05\x65rror\x18\x04 \x01(\x0b\x32\x14.ffmservice.v1.ErrorH\x00\x12\x11\n\x07plan_id\x18\x05 \x01(\tH\x00\x12\x15\n\x0b\x64\x65livery_id\x18\x06 \x01(\tH\x00\x12-\n\ninspection\x18\x07 \x01(\x0b\x32\x17.google.protobuf.StructH\x00\x42\x08\n\x06result\"+\n\x13GetOperationRequest\x12\x14\n\x0coperation_id\x18\x01 \x01(\t\"C\n\x14GetOperationResponse\x12+\n\toperation\x18\x01 \x01(\x0b\x32\x18.ffmservice.v1.Operation\"-\n\x15WatchOperationRequest\x12\x14\n\x0coperation_id\x18\x01 \x01(\t\"E\n\x16WatchOperationResponse\x12+\n\toperation\x18\x01 \x01(\x0b\x32\x18.ffmservice.v1.Operation\"W\n\x15ListOperationsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12\x17\n\x0funfinished_only\x18\x03 \x01(\x08\"_\n\x16ListOperationsResponse\x12,\n\noperations\x18\x01 \x03(\x0b\x32\x18.ffmservice.v1.Operation\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"B\n\x16\x43\x61ncelOperationRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x14\n\x0coperation_id\x18\x02 \x01(\t\"F\n\x17\x43\x61ncelOperationResponse\x12+\n\toperation\x18\x01 \x01(\x0b\x32\x18.ffmservice.v1.Operation\"B\n\x16\x44\x65leteOperationRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x14\n\x0coperation_id\x18\x02 \x01(\t\"\x19\n\x17\x44\x65leteOperationResponse*\x9b\x01\n\rOperationKind\x12\x1e\n\x1aOPERATION_KIND_UNSPECIFIED\x10\x00\x12\x1a\n\x16OPERATION_KIND_INSPECT\x10\x01\x12\x17\n\x13OPERATION_KIND_PLAN\x10\x02\x12\x19\n\x15OPERATION_KIND_REPLAN\x10\x03\x12\x1a\n\x16OPERATION_KIND_DELIVER\x10\x04\x32\x8d\x04\n\x10OperationService\x12]\n\x0cGetOperation\x12\".ffmservice.v1.GetOperationRequest\x1a#.ffmservice.v1.GetOperationResponse\"\x04\x88\xb5\x18\x01\x12\x65\n\x0eWatchOperation\x12$.ffmservice.v1.WatchOperationRequest\x1a%.ffmservice.v1.WatchOperationResponse\"\x04\x88\xb5\x18\x01\x30\x01\x12\x63\n\x0eListOperations\x12$.ffmservice.v1.ListOperationsRequest\x1a%.ffmservice.v1.ListOperationsResponse\"\x04\x88\xb5\x18\x01\x12\x66\n\x0f\x43\x61ncelOperation\x12%.ffmservice.v1.CancelOperationRequest\x1a&.ffmservice.v1.CancelOperationResponse\"\x04\x88\xb5\x18\x02\x12\x66\n\x0f\x44\x65leteOperation\x12%.ffmservice.v1.DeleteOperationRequest\x1a&.ffmservice.v1.DeleteOperationResponse\"\x04\x88\xb5\x18\x02\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -47,8 +47,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_OPERATIONSERVICE'].methods_by_name['CancelOperation']._serialized_options = b'\210\265\030\002'
   _globals['_OPERATIONSERVICE'].methods_by_name['DeleteOperation']._loaded_options = None
   _globals['_OPERATIONSERVICE'].methods_by_name['DeleteOperation']._serialized_options = b'\210\265\030\002'
-  _globals['_OPERATIONKIND']._serialized_start=1628
-  _globals['_OPERATIONKIND']._serialized_end=1783
+  _globals['_OPERATIONKIND']._serialized_start=1645
+  _globals['_OPERATIONKIND']._serialized_end=1800
   _globals['_ERROR']._serialized_start=180
   _globals['_ERROR']._serialized_end=337
   _globals['_ERROR_METADATAENTRY']._serialized_start=290
@@ -56,29 +56,29 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SCHEDULING']._serialized_start=339
   _globals['_SCHEDULING']._serialized_end=421
   _globals['_OPERATIONMETADATA']._serialized_start=424
-  _globals['_OPERATIONMETADATA']._serialized_end=742
-  _globals['_OPERATION']._serialized_start=745
-  _globals['_OPERATION']._serialized_end=972
-  _globals['_GETOPERATIONREQUEST']._serialized_start=974
-  _globals['_GETOPERATIONREQUEST']._serialized_end=1017
-  _globals['_GETOPERATIONRESPONSE']._serialized_start=1019
-  _globals['_GETOPERATIONRESPONSE']._serialized_end=1086
-  _globals['_WATCHOPERATIONREQUEST']._serialized_start=1088
-  _globals['_WATCHOPERATIONREQUEST']._serialized_end=1133
-  _globals['_WATCHOPERATIONRESPONSE']._serialized_start=1135
-  _globals['_WATCHOPERATIONRESPONSE']._serialized_end=1204
-  _globals['_LISTOPERATIONSREQUEST']._serialized_start=1206
-  _globals['_LISTOPERATIONSREQUEST']._serialized_end=1293
-  _globals['_LISTOPERATIONSRESPONSE']._serialized_start=1295
-  _globals['_LISTOPERATIONSRESPONSE']._serialized_end=1390
-  _globals['_CANCELOPERATIONREQUEST']._serialized_start=1392
-  _globals['_CANCELOPERATIONREQUEST']._serialized_end=1458
-  _globals['_CANCELOPERATIONRESPONSE']._serialized_start=1460
-  _globals['_CANCELOPERATIONRESPONSE']._serialized_end=1530
-  _globals['_DELETEOPERATIONREQUEST']._serialized_start=1532
-  _globals['_DELETEOPERATIONREQUEST']._serialized_end=1598
-  _globals['_DELETEOPERATIONRESPONSE']._serialized_start=1600
-  _globals['_DELETEOPERATIONRESPONSE']._serialized_end=1625
-  _globals['_OPERATIONSERVICE']._serialized_start=1786
-  _globals['_OPERATIONSERVICE']._serialized_end=2311
+  _globals['_OPERATIONMETADATA']._serialized_end=759
+  _globals['_OPERATION']._serialized_start=762
+  _globals['_OPERATION']._serialized_end=989
+  _globals['_GETOPERATIONREQUEST']._serialized_start=991
+  _globals['_GETOPERATIONREQUEST']._serialized_end=1034
+  _globals['_GETOPERATIONRESPONSE']._serialized_start=1036
+  _globals['_GETOPERATIONRESPONSE']._serialized_end=1103
+  _globals['_WATCHOPERATIONREQUEST']._serialized_start=1105
+  _globals['_WATCHOPERATIONREQUEST']._serialized_end=1150
+  _globals['_WATCHOPERATIONRESPONSE']._serialized_start=1152
+  _globals['_WATCHOPERATIONRESPONSE']._serialized_end=1221
+  _globals['_LISTOPERATIONSREQUEST']._serialized_start=1223
+  _globals['_LISTOPERATIONSREQUEST']._serialized_end=1310
+  _globals['_LISTOPERATIONSRESPONSE']._serialized_start=1312
+  _globals['_LISTOPERATIONSRESPONSE']._serialized_end=1407
+  _globals['_CANCELOPERATIONREQUEST']._serialized_start=1409
+  _globals['_CANCELOPERATIONREQUEST']._serialized_end=1475
+  _globals['_CANCELOPERATIONRESPONSE']._serialized_start=1477
+  _globals['_CANCELOPERATIONRESPONSE']._serialized_end=1547
+  _globals['_DELETEOPERATIONREQUEST']._serialized_start=1549
+  _globals['_DELETEOPERATIONREQUEST']._serialized_end=1615
+  _globals['_DELETEOPERATIONRESPONSE']._serialized_start=1617
+  _globals['_DELETEOPERATIONRESPONSE']._serialized_end=1642
+  _globals['_OPERATIONSERVICE']._serialized_start=1803
+  _globals['_OPERATIONSERVICE']._serialized_end=2328
 # @@protoc_insertion_point(module_scope)

@@ -148,6 +148,7 @@ class OperationMetadata(_message.Message):
     STAGE_FIELD_NUMBER: _builtins.int
     PROGRESS_FIELD_NUMBER: _builtins.int
     DELIVERY_ID_FIELD_NUMBER: _builtins.int
+    PLAN_ID_FIELD_NUMBER: _builtins.int
     kind: Global___OperationKind.ValueType
     creator: _builtins.str
     patient_on_couch: _builtins.bool
@@ -159,6 +160,10 @@ class OperationMetadata(_message.Message):
     """From 0 to 1."""
     delivery_id: _builtins.str
     """For a delivery."""
+    plan_id: _builtins.str
+    """Set once the schedule is stored, and can be fetched and delivered. For a replan that is before
+    the operation is done. From then on, neither a cancel nor the deadline ends it.
+    """
     @_builtins.property
     def create_time(self) -> _timestamp_pb2.Timestamp: ...
     @_builtins.property
@@ -178,10 +183,11 @@ class OperationMetadata(_message.Message):
         stage: _builtins.str = ...,
         progress: _builtins.float = ...,
         delivery_id: _builtins.str = ...,
+        plan_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "deadline", b"deadline", "end_time", b"end_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "creator", b"creator", "deadline", b"deadline", "delivery_id", b"delivery_id", "end_time", b"end_time", "kind", b"kind", "patient_on_couch", b"patient_on_couch", "progress", b"progress", "running", b"running", "stage", b"stage"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "creator", b"creator", "deadline", b"deadline", "delivery_id", b"delivery_id", "end_time", b"end_time", "kind", b"kind", "patient_on_couch", b"patient_on_couch", "plan_id", b"plan_id", "progress", b"progress", "running", b"running", "stage", b"stage"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

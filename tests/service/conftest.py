@@ -54,6 +54,9 @@ def stocked(tmp_path_factory, rig, planned):
         ):
             shutil.copytree(rig.data_dir / kind / message.id, store.root / kind / message.id)
             records.put(message.id, message)
+        store.add_schedule(
+            planned.plan.id, rig.client.schedule(planned.plan.id).SerializeToString()
+        )
         store.close()
         return store.root
 

@@ -1,8 +1,10 @@
 """Planning through a real server and its worker."""
 
+import contextlib
 import json
 import os
 import signal
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -104,11 +106,12 @@ def test_errors_arrive_as_they_are_raised_in_process(rig, thorax, tmp_path, chan
 def test_only_a_plans_own_files_are_served_and_only_undamaged(stocked, planned, tmp_path):
     with serving(stocked()) as rig:
         download = PlanServiceStub(rig.channel).DownloadPlanFile
-        for name in ("../../store.sqlite", "schedule.bin"):
+        for name in ("../../store.sqlite", ""):
             request = pb.DownloadPlanFileRequest(plan_id=planned.plan.id, name=name)
             assert refusal(download, request) == ("NOT_FOUND", "UNKNOWN_FILE")
-        for path in (rig.data_dir / "plans" / planned.plan.id).glob("schedule.*"):
-            path.write_bytes(path.read_bytes()[:-9])
+        (rig.data_dir / "plans" / planned.plan.id / "schedule.json").write_text("{}")
+        with contextlib.closing(sqlite3.connect(rig.data_dir / "store.sqlite")) as database:
+            database.executescript("UPDATE schedules SET body = substr(body, 1, 999)")
         with fails("STORED_FILE_DAMAGED"):
             rig.client.schedule(planned.plan.id)
         with fails("STORED_FILE_DAMAGED"):
@@ -193,12 +196,31 @@ def test_a_dead_worker_is_replaced_and_its_job_done(warm, planned):
 
 
 def test_a_waiting_client_outlasts_a_shutdown_and_gets_its_plan(stocked, planned):
-    with ThreadPoolExecutor() as threads, serving(stocked()) as first:
-        with Client(first.server.address, patience_s=240) as client:
-            waiting = threads.submit(client.replan, planned.plan.id, CouchPose(vertical_mm=2))
-            eventually(lambda: list(first.client.list_operations()))
-            first.server.process.terminate()
-            assert first.server.process.wait(120) == 0
-            with serving(first.data_dir, listen=first.server.address) as second:
-                assert waiting.result().context.couch.vertical_mm == 2
-                assert len(list(second.client.list_plans())) == 2
+    with (
+        ThreadPoolExecutor() as threads,
+        serving(stocked()) as first,
+        Client(first.server.address, patience_s=240) as client,
+    ):
+        waiting = threads.submit(client.replan, planned.plan.id, CouchPose(vertical_mm=2))
+        eventually(lambda: list(first.client.list_operations()))
+        first.server.process.terminate()
+        assert first.server.process.wait(120) == 0
+        with serving(first.data_dir, listen=first.server.address) as second:
+            assert waiting.result().context.couch.vertical_mm == 2
+            assert len(list(second.client.list_plans())) == 2
+
+
+def test_a_schedule_that_was_given_out_survives_a_kill_and_gets_its_files(thorax, tmp_path):
+    """The first server replans from memory and the second from disk, and they must agree."""
+    with serving(tmp_path / "data") as rig:
+        parent = rig.client.plan(rig.client.upload(thorax).id, options(scatter=True))
+        today = rig.client.replan(parent.id, CouchPose(lateral_mm=3), schedule_only=True)
+        rig.kill()
+    with serving(rig.data_dir) as rig:
+        assert schedule_digest(rig.client.schedule(today.id)) == today.schedule_digest
+        assert not rig.client.cancel(today.operation_id).HasField("error")
+        rig.client.download(today.id, tmp_path, report=False)
+        assert load_plan(tmp_path).schedule.digest == today.schedule_digest
+        assert len(list(rig.client.list_plans())) == 2
+        shared = (rig.data_dir / "plans" / it.id / "patient.npz" for it in (parent, today))
+        assert os.path.samefile(*shared)

@@ -2,7 +2,6 @@
 
 import contextlib
 import queue
-import threading
 from pathlib import Path
 
 import pytest
@@ -28,7 +27,8 @@ class Puppet:
     def close(self):
         pass
 
-    def run(self, job, out, progress, stop: threading.Event):
+    def run(self, ticket):
+        job, stop = ticket.job, ticket.stop
         self.began.put(job.stored_id)
         while not stop.is_set():
             with contextlib.suppress(queue.Empty):

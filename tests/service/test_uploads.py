@@ -104,7 +104,7 @@ def test_an_aborted_upload_leaves_nothing(rig, upload):
 
 def test_the_client_raises_what_its_progress_raised(rig, thorax):
     def cancel(stage, done):
-        if done > 0.5:
+        if done > 0.05:
             raise CancelledError("CANCELLED", "Enough.")
 
     before = kept(rig)

@@ -7,11 +7,11 @@ from typing import Annotated, Any
 
 import typer
 
+from ffmservice.cli.plan_folder import plan_folder
 from ffmservice.cli.remote import DEFAULT_SERVER, AddressFlag, connect
 from ffmservice.cli.terminal import (
     JsonFlag,
     OverwriteFlag,
-    output_folder,
     print_json,
     print_table,
     progress_bar,
@@ -87,13 +87,8 @@ def fetch(
     overwrite: OverwriteFlag = False,
 ) -> None:
     """Download a plan's files, with its report."""
-    from ffmservice.service.jobs.kinds import REPORT_FILE
-
-    with connect(server) as client:
-        names = [file.name.partition("/")[0] for file in client.get_plan(plan_id).files]
-        products = [*dict.fromkeys(names), REPORT_FILE]
-        with output_folder(out, overwrite, products) as staged, progress_bar() as progress:
-            client.download(plan_id, staged, progress=progress)
+    with plan_folder(out, overwrite) as staged, connect(server) as client, progress_bar() as bar:
+        client.download(plan_id, staged, progress=bar)
 
 
 @command.command()

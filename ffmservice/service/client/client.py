@@ -92,24 +92,33 @@ class Client(RecordClient):
         pilot_ids: str | Sequence[str] = (),
         selection: "Selection | None" = None,
         *,
+        schedule_only: bool = False,
         on_couch: bool = True,
         timeout_s: float | None = None,
         progress: Progress = silent,
     ) -> plans.Plan:
-        """A new plan for today's read-out of the couch, or for today's pilot."""
+        """A new plan for today's read-out of the couch, or for today's pilot.
+
+        With `schedule_only` this returns as soon as the plan can be delivered, which may be
+        before it has its summary and files.
+        """
         request = plans.ReplanRequest(
             plan_id=plan_id,
             couch=_couch(couch),
             pilot=_inputs(pilot_ids, selection) if pilot_ids else None,
             scheduling=_scheduling(on_couch, timeout_s),
         )
-        return self.get_plan(self._run(self._plans.Replan, request, progress).plan_id)
+        return self.get_plan(
+            self._run(self._plans.Replan, request, progress, schedule_only).metadata.plan_id
+        )
 
     def download(
         self, plan_id: str, folder: PathLike, report: bool = True, progress: Progress = silent
     ) -> None:
         """Write the files that `ffm plan` writes, in place of any with the same names."""
-        names = [file.name for file in self.get_plan(plan_id).files] + [REPORT_FILE] * report
+        if not (plan := self.get_plan(plan_id)).files:
+            plan = self.get_plan(self.wait(plan.operation_id).plan_id)
+        names = [file.name for file in plan.files] + [REPORT_FILE] * report
         for index, name in enumerate(names):
             check_name(name)
             progress(f"Fetching {name}", index / len(names))
@@ -187,13 +196,17 @@ class Client(RecordClient):
         """`prepare`, then `start`."""
         return self.start(self.prepare(plan_id, controller, context).id, progress)
 
-    def wait(self, operation_id: str, progress: Progress = silent) -> operations.Operation:
+    def wait(
+        self, operation_id: str, progress: Progress = silent, schedule_only: bool = False
+    ) -> operations.Operation:
         """Follow an operation to its end, also across a restart of the server."""
         request = operations.WatchOperationRequest(operation_id=operation_id)
 
         def watch() -> operations.Operation:
             for answer in self._connection.stream(self._operations.WatchOperation, request):
                 progress(answer.operation.metadata.stage, answer.operation.metadata.progress)
+                if schedule_only and answer.operation.metadata.plan_id:
+                    break
             return answer.operation
 
         operation = self._connection.retrying(watch)
@@ -205,10 +218,12 @@ class Client(RecordClient):
         request = operations.CancelOperationRequest(operation_id=operation_id)
         return self._connection.call(self._operations.CancelOperation, request).operation
 
-    def _run(self, method: Any, request: Any, progress: Progress) -> operations.Operation:
+    def _run(
+        self, method: Any, request: Any, progress: Progress, schedule_only: bool = False
+    ) -> operations.Operation:
         operation_id = self._connection.call(method, request).operation.id
         with _on_failure(lambda: self.cancel(operation_id)):
-            return self.wait(operation_id, progress)
+            return self.wait(operation_id, progress, schedule_only)
 
 
 @contextlib.contextmanager

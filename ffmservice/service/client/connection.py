@@ -16,7 +16,14 @@ from ffmservice.service import errors
 
 _CALL_TIMEOUT_S = 90.0
 _FIRST_CONTACT_S = 2.0
-_PASSING = ("SERVER_UNREACHABLE", "SHUTTING_DOWN", "RATE_LIMITED", "TOO_MANY_STREAMS", "QUEUE_FULL")
+_PASSING = (
+    "SERVER_UNREACHABLE",
+    "SHUTTING_DOWN",
+    "RATE_LIMITED",
+    "TOO_MANY_STREAMS",
+    "QUEUE_FULL",
+    "PLAN_FILES_PENDING",
+)
 _OPTIONS = (
     ("grpc.enable_http_proxy", 0),
     ("grpc.initial_reconnect_backoff_ms", 100),

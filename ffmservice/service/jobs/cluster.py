@@ -18,7 +18,7 @@ from ffmservice.delivery.settings import is_loopback
 from ffmservice.service.files import bundle, check_name
 from ffmservice.service.jobs.kinds import Job, paths_of, with_paths
 from ffmservice.service.jobs.outcome import Outcome
-from ffmservice.service.jobs.pool import WorkerLostError
+from ffmservice.service.jobs.pool import Ticket, WorkerLostError
 
 _TOPIC = "ffmservice-progress"
 _CONNECT_S = 10.0
@@ -92,17 +92,18 @@ class ClusterRunner:
     def close(self) -> None:
         self._cluster.close()
 
-    def run(self, job: Job, out: Path, progress: Progress, stop: threading.Event) -> Any:
+    def run(self, ticket: Ticket) -> Any:
+        job = ticket.job
         packed = bundle(paths_of(job))
         files = {name: path.read_bytes() for name, path in packed.files.items()}
         portable = with_paths(job, lambda path: Path(packed.names[path]))
         key = f"ffmservice-{uuid.uuid4().hex}"
-        self._cluster.listeners[key] = progress
+        self._cluster.listeners[key] = ticket.progress
         try:
-            outcome, written = self._await(key, _Parcel(portable, files), stop)
+            outcome, written = self._await(key, _Parcel(portable, files), ticket.stop)
         finally:
             del self._cluster.listeners[key]
-        _unpack(written, out)
+        _unpack(written, ticket.out)
         return outcome.unwrap()
 
     def _await(self, key: str, parcel: "_Parcel", stop: threading.Event) -> tuple[Outcome, Files]:

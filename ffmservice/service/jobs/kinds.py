@@ -47,6 +47,7 @@ class PlanJob(Job):
     """Writes the plan's files, and gives `Planned`."""
 
     plan_id: str
+    """The worker keeps the plan in memory under this name, unless it is empty."""
     sources: Sources
     options: "PlanOptions"
     with_report: bool = False
@@ -66,7 +67,6 @@ class StoredPlanJob(Job):
 class ReplanJob(StoredPlanJob):
     """Like `PlanJob`."""
 
-    plan_id: str
     couch: "CouchPose"
     pilot: Sources | None
 
@@ -84,12 +84,23 @@ class ScoreJob(StoredPlanJob):
 
 
 @dataclass(frozen=True)
-class Planned:
+class Scheduled:
     """Two serialised messages."""
 
     plan: bytes
-    """The fields of a Plan that follow from planning."""
+    """The fields of a Plan that follow from its schedule."""
     schedule: bytes
+
+
+@dataclass(frozen=True)
+class Planned:
+    scheduled: Scheduled
+    contents: bytes
+    """A serialised Plan with only its summary and files."""
+
+
+Early = Callable[[Scheduled], None]
+"""Takes a replan's schedule, while the job goes on to its summary and files."""
 
 
 def with_paths(value: _Value, change: Callable[[Path], Path]) -> _Value:

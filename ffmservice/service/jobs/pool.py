@@ -12,7 +12,7 @@ from typing import Any, Protocol
 from ffmservice.core.errors import CancelledError, FfmError
 from ffmservice.core.progress import Progress, silent
 from ffmservice.service.errors import shutting_down
-from ffmservice.service.jobs.kinds import Job
+from ffmservice.service.jobs.kinds import Early, Job
 from ffmservice.service.logs import log, log_failure
 
 QUEUED = "Waiting for a worker"
@@ -37,8 +37,8 @@ class Runner(Protocol):
     def holds(self, plan_id: str) -> bool:
         """Whether that plan is still in the worker's memory."""
 
-    def run(self, job: Job, out: Path, progress: Progress, stop: threading.Event) -> Any:
-        """The job's result. Raise `CancelledError` within a second of `stop`."""
+    def run(self, ticket: "Ticket") -> Any:
+        """The job's result. Raise `CancelledError` within a second of `ticket.stop`."""
 
     def close(self) -> None:
         """From any thread, and for good."""
@@ -51,6 +51,7 @@ class Ticket:
     """An empty folder for the job's files. It is the caller's again once `future` is done."""
     urgent: bool = False
     progress: Progress = silent
+    early: Early = lambda scheduled: None
     future: Future[Any] = field(default_factory=Future)
     stop: threading.Event = field(default_factory=threading.Event)
     cancelled: bool = False
@@ -199,7 +200,7 @@ class Pool:
         error: Exception | None = None
         try:
             ticket.progress("Starting", 0.0)
-            result = runner.run(ticket.job, ticket.out, ticket.progress, ticket.stop)
+            result = runner.run(ticket)
         except FfmError as failure:
             error = failure
         except WorkerLostError as loss:

@@ -10,13 +10,10 @@ import sys
 import threading
 import time
 from multiprocessing.connection import Connection, Pipe
-from pathlib import Path
 from typing import Any, Literal
 
 from ffmservice.core.errors import CancelledError
-from ffmservice.core.progress import Progress
-from ffmservice.service.jobs.kinds import Job
-from ffmservice.service.jobs.pool import WorkerLostError
+from ffmservice.service.jobs.pool import Ticket, WorkerLostError
 from ffmservice.service.logs import log
 
 Purpose = Literal["planning", "reports"]
@@ -66,11 +63,11 @@ class ProcessRunner:
         self._started = True
         log("worker.ready", pid=self._process.pid, purpose=self._purpose)
 
-    def run(self, job: Job, out: Path, progress: Progress, stop: threading.Event) -> Any:
-        self._send((job, out))
+    def run(self, ticket: Ticket) -> Any:
+        self._send((ticket.job, ticket.out))
         kill_at = None
         while True:
-            if stop.is_set() and kill_at is None:
+            if ticket.stop.is_set() and kill_at is None:
                 self._send(None)
                 kill_at = time.monotonic() + _STOP_GRACE_S
             if kill_at is not None and time.monotonic() > kill_at:
@@ -79,7 +76,9 @@ class ProcessRunner:
                 raise CancelledError("CANCELLED", "The job was stopped.")
             kind, value = self._receive(_POLL_S)
             if kind == "progress":
-                progress(*value)
+                ticket.progress(*value)
+            elif kind == "early":
+                ticket.early(value)
             elif kind == "done":
                 outcome, self._plan_ids = value
                 return outcome.unwrap()

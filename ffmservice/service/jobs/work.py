@@ -32,11 +32,13 @@ _warm: OrderedDict[str, Plan] = OrderedDict()
 _warm_lock = threading.Lock()  # a Dask worker may have several threads
 
 
-def attempt(job: kinds.Job, out: Path, progress: Progress) -> Outcome:
+def attempt(
+    job: kinds.Job, out: Path, progress: Progress, early: kinds.Early | None = None
+) -> Outcome:
     try:
         remove(out)  # of an earlier attempt
         out.mkdir()
-        return Outcome(_perform(job, out, progress))
+        return Outcome(_perform(job, out, progress, early))
     except Exception as failure:
         error = explain(failure)
         told = type(error)(error.reason, _without_paths(error.message, job))
@@ -48,7 +50,7 @@ def warm_plan_ids() -> list[str]:
     return list(_warm)
 
 
-def _perform(job: kinds.Job, out: Path, progress: Progress) -> Any:
+def _perform(job: kinds.Job, out: Path, progress: Progress, early: kinds.Early | None) -> Any:
     match job:
         case kinds.InspectJob(sources):
             from ffmservice.intake.inspection import inspect_inputs
@@ -63,15 +65,20 @@ def _perform(job: kinds.Job, out: Path, progress: Progress) -> Any:
         case kinds.PlanJob(plan_id, sources, options, with_report):
             case = _read(sources, job, part(progress, 0.0, 0.2))
             made = plan(case, options, part(progress, 0.2, 0.95))
-            planned = _save(plan_id, made, out, progress)
+            planned = _save(made, out, progress)
+            if plan_id:
+                _keep_warm(plan_id, made)
             if with_report:
                 progress("Drawing the report", 0.97)
                 _draw(made, out)
             return planned
         case kinds.ReplanJob():
             pilot = _read(job.pilot, job, part(progress, 0.0, 0.2)) if job.pilot else None
-            made = replan(_stored(job), job.couch, pilot, part(progress, 0.2, 0.95))
-            return _save(job.plan_id, made, out, progress)
+            made = replan(_stored(job), job.couch, pilot, part(progress, 0.2, 0.6))
+            if early:
+                early(_scheduled(made))
+            progress("Working out dose and noise", 0.6)
+            return _save(made, out, progress)
         case kinds.ReportJob():
             return _draw(_stored(job), out)
         case kinds.ScoreJob():
@@ -95,21 +102,23 @@ def _read(sources: kinds.Sources, job: kinds.Job, progress: Progress) -> Case:
     return dataclasses.replace(case, warnings=tuple(_without_paths(w, job) for w in case.warnings))
 
 
-def _save(plan_id: str, made: Plan, out: Path, progress: Progress) -> kinds.Planned:
-    progress("Storing the plan", 0.95)
-    save_plan(made, out)
+def _scheduled(made: Plan) -> kinds.Scheduled:
     message = plan_service_pb2.Plan(
-        id=plan_id,
         software_version=version("ffmservice"),
         schedule_digest=made.schedule.digest,
         context=made.schedule.context,
         deliverable=made.schedule.deliverable,
-        files=describe_folder(out),
     )
-    message.summary.update(made.summary)
-    if plan_id:
-        _keep_warm(plan_id, made)
-    return kinds.Planned(message.SerializeToString(), made.schedule.SerializeToString())
+    return kinds.Scheduled(message.SerializeToString(), made.schedule.SerializeToString())
+
+
+def _save(made: Plan, out: Path, progress: Progress) -> kinds.Planned:
+    contents = plan_service_pb2.Plan()
+    contents.summary.update(made.summary)
+    progress("Storing the plan", 0.95)
+    save_plan(made, out)
+    contents.files.extend(describe_folder(out))
+    return kinds.Planned(_scheduled(made), contents.SerializeToString())
 
 
 def _draw(made: Plan, out: Path) -> None:

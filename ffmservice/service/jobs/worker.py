@@ -10,7 +10,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 from ffmservice.core.errors import CancelledError
-from ffmservice.service.jobs.kinds import Job
+from ffmservice.service.jobs.kinds import Job, Scheduled
 
 _PROGRESS_INTERVAL_S = 0.1
 _REPORT_NICENESS = 5
@@ -36,7 +36,7 @@ class _Worker:
             return
         self._link.send(("ready", ""))
         while True:
-            outcome = work.attempt(*self._jobs.get(), self._progress)
+            outcome = work.attempt(*self._jobs.get(), self._progress, self._early)
             self._link.send(("done", (outcome, work.warm_plan_ids())))
 
     def _listen(self) -> None:
@@ -50,6 +50,10 @@ class _Worker:
                     self._stop.set()
         finally:
             os._exit(1)
+
+    def _early(self, scheduled: Scheduled) -> None:
+        with self._sending:
+            self._link.send(("early", scheduled))
 
     def _progress(self, stage: str, done: float) -> None:
         if self._stop.is_set():

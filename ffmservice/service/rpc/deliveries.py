@@ -63,9 +63,10 @@ class DeliveryService(DeliveryServiceServicer):
     def DownloadFluence(
         self, request: pb.DownloadFluenceRequest, context: Context
     ) -> Iterator[pb.DownloadFluenceResponse]:
-        store = self._store
+        store, delivery = self._store, self._store.deliveries.get(request.delivery_id)
+        self._operations.whole_plan(delivery.plan_id)
         with store.staging.folder() as out:
-            self._pool.run(score_job(store, store.deliveries.get(request.delivery_id)), out)
+            self._pool.run(score_job(store, delivery), out)
             yield pb.DownloadFluenceResponse(file=describe(FLUENCE_FILE, out / FLUENCE_FILE))
             for chunk in chunks(out / FLUENCE_FILE):
                 yield pb.DownloadFluenceResponse(chunk=chunk)

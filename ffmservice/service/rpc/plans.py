@@ -59,7 +59,7 @@ class PlanService(PlanServiceServicer):
     def DownloadPlanFile(
         self, request: pb.DownloadPlanFileRequest, context: Context
     ) -> Iterator[pb.DownloadPlanFileResponse]:
-        plan = self._store.plans.get(request.plan_id)
+        plan = self._operations.whole_plan(request.plan_id)
         files = {file.name: file for file in plan.files}
         if request.name == REPORT_FILE:
             path = self._reports.path(plan.id, context.is_active)

@@ -58,6 +58,7 @@ class Folders:
 
     def adopt(self, record_id: str, staged: Path) -> None:
         """Within a transaction. `flush` the folder before that begins."""
+        remove(self.path(record_id))  # of an attempt that a crash cut short
         staged.rename(self.path(record_id))
         self._database.after_rollback(lambda: remove(self.path(record_id)))
         sync(self._root)

@@ -22,6 +22,10 @@ def _create(database: sqlite3.Connection) -> None:
         f"CREATE TABLE plans ({_RECORD}, patient_id TEXT NOT NULL, approved_as TEXT NOT NULL)",
         "CREATE INDEX plans_by_patient ON plans (patient_id)",
         "CREATE INDEX plans_by_approval ON plans (approved_as)",
+        """CREATE TABLE schedules (
+            plan_id TEXT PRIMARY KEY REFERENCES plans (id) ON DELETE CASCADE,
+            sha256 BLOB NOT NULL,
+            body BLOB NOT NULL)""",
         f"CREATE TABLE operations ({_RECORD}, done INTEGER NOT NULL)",
         "CREATE INDEX operations_by_state ON operations (done)",
         """CREATE TABLE pending_jobs (

@@ -28,8 +28,6 @@ SERVER = "server"
 CASE_FILES = "files"
 CASE_LAYOUT = "layout.pb"
 
-_SCHEDULE = "schedule.bin"
-_DIGEST_BYTES = 32
 _FOLDERS = ("cases", "plans", "received", "staging")
 
 
@@ -116,13 +114,16 @@ class Store:
             self.cases.delete(case_id)
             self.audit(actor, "case.deleted", case_id)
 
+    def add_schedule(self, plan_id: str, body: bytes) -> None:
+        checksum = hashlib.sha256(body).digest()
+        self.database.change("INSERT INTO schedules VALUES (?, ?, ?)", plan_id, checksum, body)
+
     def schedule(self, plan: Plan) -> Schedule:
-        path = self.plan_folders.path(plan.id) / _SCHEDULE
-        data = path.read_bytes() if path.exists() else b""
-        digest, body = data[:_DIGEST_BYTES], data[_DIGEST_BYTES:]
-        if hashlib.sha256(body).digest() != digest:
-            raise damaged(plan.id, "schedule")
-        return Schedule.FromString(body)
+        query = "SELECT sha256, body FROM schedules WHERE plan_id = ?"
+        for checksum, body in self.database.rows(query, plan.id):
+            if hashlib.sha256(body).digest() == checksum:
+                return Schedule.FromString(body)
+        raise damaged(plan.id, "schedule")
 
     def holds_on_plan(self, plan_id: str) -> list[str]:
         """The deliveries of a plan, and the replans that have inherited its approval."""
@@ -168,8 +169,3 @@ def is_settled(delivery: Delivery) -> bool:
     outcomes = delivery_pb2.DELIVERY_OUTCOME_COMPLETED, delivery_pb2.DELIVERY_OUTCOME_STOPPED
     record = delivery.record
     return record.outcome in outcomes and (record.HasField("dose") or not delivery.operation_id)
-
-
-def stage_schedule(staged: Path, message: bytes) -> None:
-    """A copy that is served without parsing JSON. Its checksum comes first."""
-    (staged / _SCHEDULE).write_bytes(hashlib.sha256(message).digest() + message)
