@@ -40,7 +40,7 @@ def check_controller(
     if controller.active_delivery_id:
         raise FfmError("DEVICE_BUSY", "The controller has a delivery. Wait until it has ended.")
     checks = _describes, _unknown_ids, _whole_schedules, _limits, _settings, _reserves, _holds
-    findings = []
+    findings: list[Finding] = []
     for check in (everything := (*checks, _stops, _lease, _delivers)):
         progress(check.__doc__ or "", len(findings) / len(everything))
         with contextlib.closing(_Trial(link, device)) as trial:

@@ -39,10 +39,10 @@ class ApertureSettings(DeviceSettings):
 
     pattern_at_mm: tuple[float, ...] = Field((0, 30, 60, 100, 150, 250), min_length=2)
     """Distances from the plates' middle, at the isocentre; mirrored unless one is negative."""
-    front_open: tuple[_OpenShare, ...] = (0.45, 0.45, 0.4, 0.35, 0.3, 0.3)
-    back_open: tuple[_OpenShare, ...] = (0.7, 0.7, 0.7, 0.72, 0.73, 0.72)
+    front_open: tuple[_OpenShare, ...] = (0.75, 0.6, 0.5, 0.3, 0.2, 0.25)
+    back_open: tuple[_OpenShare, ...] = (0.8, 0.6, 0.55, 0.6, 0.7, 0.75)
     """The slits' width over the pitch, at each of those distances."""
-    phase_cycles: tuple[float, ...] = (0.0, 0.08, 0.25, 0.36, 0.44, 0.5)
+    phase_cycles: tuple[float, ...] = (0.0, 0.03, 0.29, 0.37, 0.41, 0.52)
     """How far the back plate's slits lie from the front plate's there, at no relative shift."""
 
     relative_travel_mm: Annotated[float, Field(gt=0, le=10)] = 1.0

@@ -13,7 +13,9 @@ from ffmservice.devices.motion import Axis, move_time_s
 from ffmservice.geometry.scanner import Scanner
 from ffmservice.physics.materials import Material, material
 
-MOST_CHAMBERS = 256
+_MOST_CHAMBERS = 256
+_ROW_MM = 30
+_MOST_DEFAULT_ROWS = 6
 
 
 class FluidSettings(DeviceSettings):
@@ -22,7 +24,8 @@ class FluidSettings(DeviceSettings):
     variant: Literal["continuous", "binary"] = "continuous"
     """A depth of liquid in each chamber, or a stack of channels that are each full or empty."""
     columns: Annotated[int, Field(ge=2, le=64)] = 16
-    rows: Annotated[int, Field(ge=1, le=32)] = 6
+    rows: Annotated[int, Field(ge=1, le=32)] | None = None
+    """By default one for each 30 mm of the beam's length at the isocentre, and at most 6."""
     source_distance_mm: PositiveFloat = 250.0
     max_depth_mm: Annotated[float, Field(gt=0, le=200)] = 24.0
     step_mm: Annotated[float, Field(ge=1e-5)] = 0.01
@@ -52,8 +55,8 @@ class FluidSettings(DeviceSettings):
     @model_validator(mode="after")
     def _check_chambers(self) -> Self:
         _ = self.solution, material(self.window_material), material(self.septum_material)
-        if self.columns * self.rows > MOST_CHAMBERS:
-            raise ValueError(f"columns × rows must be at most {MOST_CHAMBERS}")
+        if self.columns * (self.rows or 1) > _MOST_CHAMBERS:
+            raise ValueError(f"columns × rows must be at most {_MOST_CHAMBERS}")
         return self
 
 
@@ -66,19 +69,24 @@ class Fluid(LinearDevice[FluidSettings]):
 
     def __init__(self, settings: FluidSettings, scanner: Scanner) -> None:
         super().__init__(settings, scanner)
+        fitting = max(1, round(scanner.beam_length_mm / _ROW_MM))
+        self._rows = settings.rows or min(
+            fitting, _MOST_DEFAULT_ROWS, _MOST_CHAMBERS // settings.columns
+        )
         half_cone = scanner.beam_length_mm / scanner.source_axis_mm / 2
-        self._cone_edges = np.linspace(-half_cone, half_cone, settings.rows + 1)
+        self._cone_edges = np.linspace(-half_cone, half_cone, self._rows + 1)
         self._fan_edges_rad = np.linspace(*scanner.fan_range_rad, settings.columns + 1)
         self._liquid_share = 1.0
         for edges in (self._fan_edges_rad, self._cone_edges):
             pitch_mm = (edges[1] - edges[0]) * settings.source_distance_mm
-            if settings.septum_mm > pitch_mm / 2:
+            septa_share = settings.septum_mm / pitch_mm * (len(edges) - 2) / (len(edges) - 1)
+            if septa_share > 0.5:
                 raise InputError(
                     "SETTINGS_INVALID",
-                    f"fluid settings: septum_mm is over half of a chamber's {pitch_mm:.2g} mm on "
-                    f"{scanner.name}. Use thinner septa or fewer chambers.",
+                    f"fluid settings: on {scanner.name} the chambers are {pitch_mm:.2g} mm apart, "
+                    "and septa would fill most of that. Use thinner septa or fewer chambers.",
                 )
-            self._liquid_share *= 1 - settings.septum_mm / pitch_mm
+            self._liquid_share *= 1 - septa_share
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -91,7 +99,7 @@ class Fluid(LinearDevice[FluidSettings]):
             rates = [rate * s.channels if rate * time_s >= step_mm else rate for rate in rates]
         return tuple(
             Axis(f"chamber_{row}_{column}", *self.level_range, step_mm, *rates)
-            for row in range(s.rows)
+            for row in range(self._rows)
             for column in range(s.columns)
         )
 
@@ -105,7 +113,7 @@ class Fluid(LinearDevice[FluidSettings]):
 
     def levels(self, controls_mm: Array, beam: Beam) -> Array:
         along, across = self._shares(beam)
-        return along @ controls_mm.reshape(-1, self.settings.rows, self.settings.columns) @ across.T
+        return along @ controls_mm.reshape(-1, self._rows, self.settings.columns) @ across.T
 
     def transmission(self, levels: Array, energies_kev: Array) -> Array:
         s = self.settings

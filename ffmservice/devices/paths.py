@@ -15,31 +15,45 @@ def cheapest_path(
 
     Between views an axis moves within its limits, and pays its `stiffness` times the move squared.
     """
-    total, choices = costs[0], []
+    spacings_mm = np.array([grid[1] - grid[0] for grid in grids_mm])
+    prices = (stiffness * spacings_mm**2).tolist()
+    down, up = (_reaches(limit_mm / spacings_mm, costs.shape) for limit_mm in (fall_mm, rise_mm))
+    total, before = costs[0], []
     for view in range(1, len(costs)):
-        for axis, grid_mm in enumerate(grids_mm):
-            price = _move_prices(grid_mm, fall_mm[axis], rise_mm[axis], stiffness[axis], view)
-            options = np.moveaxis(total, axis, -1)[..., None, :] + price
-            choices.append(np.moveaxis(options.argmin(axis=-1), -1, axis))
-            total = np.moveaxis(options.min(axis=-1), -1, axis)
+        for axis, price in enumerate(prices):
+            # Only differences count, so single precision is enough however long the scan.
+            before.append((total - total.min()).astype(np.float32).swapaxes(0, axis).copy())
+            moved = _cheapest_arrivals(before[-1], down[view][axis], up[view][axis], price)
+            total = moved.swapaxes(0, axis)
         total = total + costs[view]
     state = [int(index) for index in np.unravel_index(total.argmin(), total.shape)]
     states = [tuple(state)]
-    while choices:
-        for axis in reversed(range(len(grids_mm))):
-            state[axis] = choices.pop()[tuple(state)]
+    for view in range(len(costs) - 1, 0, -1):
+        for axis in reversed(range(len(prices))):
+            at, line = state[axis], (*state[:axis], slice(None), *state[axis + 1 :])
+            totals = before.pop().swapaxes(0, axis)[line]
+            origins = np.arange(len(totals))[
+                max(0, at - up[view][axis]) : at + down[view][axis] + 1
+            ]
+            state[axis] = origins[(totals[origins] + prices[axis] * (origins - at) ** 2).argmin()]
         states.append(tuple(state))
     indices = np.array(states[::-1]).T
     path_mm = np.stack([grid[at] for grid, at in zip(grids_mm, indices, strict=True)], axis=1)
     return limit_moves(path_mm, fall_mm, rise_mm)
 
 
-def _move_prices(
-    grid_mm: Array, fall_mm: float, rise_mm: float, stiffness: float, view: int
-) -> Array:
-    """[to, from]. An axis too slow for one grid point in each view gets one in every few views."""
-    spacing_mm, points = grid_mm[1] - grid_mm[0], np.arange(len(grid_mm))
-    rates = np.minimum(np.array([fall_mm, rise_mm]) / spacing_mm + 1e-9, len(grid_mm))
-    down, up = np.where(rates >= 1, rates, np.floor(view * rates) - np.floor((view - 1) * rates))
-    moves = points[:, None] - points
-    return np.where((moves <= up) & (-moves <= down), stiffness * (moves * spacing_mm) ** 2, np.inf)
+def _reaches(rates: Array, shape: tuple[int, ...]) -> list[list[int]]:
+    """[views, axes] in grid points. An axis too slow for one in each view gets one in a few."""
+    rates, views = np.minimum(rates + 1e-9, np.array(shape[1:]) - 1), np.arange(shape[0])[:, None]
+    slow = np.floor(views * rates) - np.floor((views - 1) * rates)
+    return np.where(rates >= 1, rates, slow).astype(int).tolist()
+
+
+def _cheapest_arrivals(total: Array, down: int, up: int, price: float) -> Array:
+    """The least total at each point after one move along the first axis."""
+    best = total.copy()
+    for move in range(1, up + 1):
+        np.minimum(best[move:], total[:-move] + price * move**2, out=best[move:])
+    for move in range(1, down + 1):
+        np.minimum(best[:-move], total[move:] + price * move**2, out=best[:-move])
+    return best

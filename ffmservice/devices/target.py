@@ -31,7 +31,9 @@ class Target:
         profiles = transmissions.reshape(len(transmissions), -1)
         noise_sum = noise.reshape(views, -1) @ (1 / profiles).T
         dose_sum = np.maximum(dose.reshape(views, -1) @ profiles.T, np.finfo(float).tiny)
-        needed = np.stack([(view.ravel() / profiles).max(axis=1) for view in least])
+        inverses = np.ascontiguousarray(1 / profiles.T, np.float32)
+        floors = least.reshape(views, -1, 1).astype(np.float32)
+        needed = np.stack([(floor * inverses).max(axis=0) for floor in floors])
         current = np.maximum(np.minimum(np.sqrt(noise_sum / dose_sum), 1.0), needed + 1e-12)
         # A profile that cannot reach the floor at full current is dearer by the factor it lacks.
         return (noise_sum / current + dose_sum * current) * np.maximum(needed, 1.0)

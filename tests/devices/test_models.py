@@ -78,8 +78,14 @@ def test_light_septa_leak_round_the_fluid():
     settings = {"septum_material": "H", "septum_mm": 0.4, "window_mm": 0, "max_depth_mm": 100}
     device = create_device("fluid", FULL_FAN, {**settings, "rows": 2, "columns": 10})
     width_mm, length_mm = 250 * 2 * np.arctan(198.656 / 1500), 250 * 297.984 / 1500
-    septa = 1 - (1 - 0.4 / (width_mm / 10)) * (1 - 0.4 / (length_mm / 2))
+    septa = 1 - (1 - 9 * 0.4 / width_mm) * (1 - 0.4 / length_mm)
     assert device.transmission(np.array([100.0]), np.array([40.0])) == pytest.approx(septa, 1e-3)
+
+
+def test_the_rows_of_chambers_follow_the_length_of_the_beam():
+    one_row = DIAGNOSTIC.changed(detector=DIAGNOSTIC.detector.changed(rows=1))
+    chambers = [len(create_device("fluid", each).axes) for each in (one_row, DIAGNOSTIC, HALF_FAN)]
+    assert chambers == [16, 16, 96]
 
 
 def test_chambers_fill_faster_than_they_drain():
@@ -139,14 +145,13 @@ def test_the_apertures_start_finds_the_path_that_made_the_target(scanner):
     wanted = 0.5 * np.exp(-device.levels(path_mm, beam))
     moves_mm = np.array([0.1, 8])
     target = Target(wanted, 1 / wanted, 0 * wanted, moves_mm, moves_mm)
-
-    def excess(controls_mm):
-        costs = target.view_costs(np.exp(-device.levels(controls_mm, beam)))
-        return np.diag(costs).mean() / (2 * 48) - 1
-
     moving, still = device.starts(target, beam)
     assert np.all(np.abs(np.diff(moving, axis=0)) <= moves_mm + 1e-9)
-    assert excess(moving) < 0.01 < 0.03 < excess(still)
+    # The search has a grid and a price on moves; the planner's descent does the rest.
+    off_grid_points = np.abs(moving - path_mm) / [1 / 31, 3]
+    assert off_grid_points.max() < 2
+    assert off_grid_points.mean() < 0.5
+    assert not np.diff(still, axis=0).any()
 
 
 def test_dynamic_programming_finds_what_trying_every_path_finds():
