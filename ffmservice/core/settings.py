@@ -1,7 +1,9 @@
-"""Settings: checked, immutable, and read from TOML or JSON."""
+"""Settings: checked, immutable, and read from TOML, JSON or a table."""
 
+import contextlib
 import hashlib
 import json
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,6 +13,12 @@ import pydantic
 
 from ffmservice.core.errors import InputError, suggestion
 from ffmservice.core.text import read_text
+
+# What a word processor or a localised keyboard makes of TOML. "1,250" could be either, and fails.
+_TYPESET = str.maketrans("\N{NO-BREAK SPACE}\N{MINUS SIGN}“”„", ' -"""')
+_DECIMAL_COMMA = re.compile(
+    r"""^([ \t]*[\w."' -]{1,200}=[ \t]*[+-]?(?![1-9]\d{0,2},\d{3}(?![\deE]))\d+),(?=\d)""", re.M
+)
 
 
 class Settings(pydantic.BaseModel):
@@ -55,12 +63,71 @@ class Settings(pydantic.BaseModel):
 
 
 def read_mapping(path: Path) -> dict[str, Any]:
-    """Read a TOML file, or JSON if the text starts with a brace."""
+    """Read TOML, JSON if the text starts with a brace, or a table of key and value."""
+    if path.suffix.lower() in (".csv", ".tsv"):
+        return _read_table(path)
     text = read_text(path)
     try:
-        return dict(json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text))
+        if text.lstrip().startswith("{"):
+            return dict(json.loads(text, object_pairs_hook=_without_repeats))
+        return _parse_toml(text)
     except (ValueError, RecursionError) as error:
         raise InputError("SETTINGS_INVALID", f"{path.name} cannot be parsed: {error}.") from error
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    with contextlib.suppress(tomllib.TOMLDecodeError):
+        return tomllib.loads(text)
+    try:
+        return tomllib.loads(_DECIMAL_COMMA.sub(r"\1.", text.translate(_TYPESET)))
+    except tomllib.TOMLDecodeError as error:
+        where = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(where[1]) - 1].strip() if where else "="
+        # The line itself is not shown: settings can hold secrets.
+        hint = "" if "=" in line or "[" in line else ". Write key = value; a title starts with #"
+        if re.search(r"=\s*[+-]?[0-9]+,[0-9]", line):
+            hint = ". Write numbers with a decimal point and no thousands separator"
+        raise ValueError(f"{error}{hint}") from error
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in values and values[key] != value:
+            raise ValueError(f"the key {key!r} is there twice, with different values")
+        values[key] = value
+    return values
+
+
+def _read_table(path: Path) -> dict[str, Any]:
+    """Keys name their section with dots. Values are numbers, TOML values, or bare text."""
+    from ffmservice.core.tables import is_number, read_table  # NumPy is slow to import
+
+    table = read_table(path, ("key", "value"), ("unit",))
+    values: dict[str, Any] = {}
+    for row, (key, cell) in enumerate(
+        zip(table.columns["key"], table.columns["value"], strict=True)
+    ):
+        value = table.number("value", row) if is_number(cell) else _cell_value(cell)
+        *sections, name = key.split(".")
+        section = values
+        for step in sections:
+            section = section.setdefault(step, {}) if isinstance(section, dict) else section
+        if not isinstance(section, dict) or name in section:
+            raise InputError(
+                "SETTINGS_INVALID", f"{path.name}, line {table.lines[row]}: {key!r} is set twice."
+            )
+        section[name] = int(value) if isinstance(value, float) and value.is_integer() else value
+    return values
+
+
+def _cell_value(cell: str) -> Any:
+    if cell.lower() in ("true", "false"):
+        return cell.lower() == "true"
+    with contextlib.suppress(tomllib.TOMLDecodeError, RecursionError):
+        if cell.startswith(("[", "{")):
+            return tomllib.loads(f"value = {cell}")["value"]
+    return cell
 
 
 def _describe(fault: Mapping[str, Any]) -> str:

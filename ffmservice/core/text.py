@@ -1,6 +1,7 @@
 """The one place where users' text files are decoded."""
 
 import codecs
+import re
 from pathlib import Path
 
 from ffmservice.core.errors import InputError
@@ -17,7 +18,7 @@ _MARKS = (
 
 
 def read_text(path: Path) -> str:
-    """Read UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, with any line ends."""
+    """Read UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ends."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_TEXT_BYTES + 1)
@@ -28,20 +29,47 @@ def read_text(path: Path) -> str:
             "FILE_TOO_LARGE", f"{path.name} is over the {MAX_TEXT_BYTES >> 20} MiB limit for text."
         )
     try:
-        text = data.decode(_encoding(data))
+        text = _decode(data)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(
             "TEXT_ENCODING_UNKNOWN",
-            f"{path.name}, line {line}, is neither UTF-8 nor UTF-16. Save the file as UTF-8.",
+            f"{path.name}, line {line}, is in an unknown encoding. Save the file as UTF-8.",
         ) from error
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")  # a second mark; padding; DOS's end of file
+    if "\0" in text:
+        raise InputError(
+            "TEXT_ENCODING_UNKNOWN",
+            f"{path.name} is not text. Save it as plain text, or a spreadsheet as CSV.",
+        )
+    return re.sub(r"\r\r?\n|\r", "\n", text)
+
+
+def _decode(data: bytes) -> str:
+    encoding = _encoding(data)
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8" or not _looks_western(data):
+            raise
+        return data.decode("cp1252")  # what spreadsheets on Windows save unasked
+
+
+def _looks_western(data: bytes) -> bool:
+    """Accents stand alone or in pairs inside words. Other scripts, and broken UTF-8, make runs."""
+    runs = rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])|[\xc2\xc3][\x80-\xbf]"
+    return re.search(runs, data) is None
 
 
 def _encoding(data: bytes) -> str:
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        return "latin-1"  # a workbook, which its zero bytes then give away
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    if b"\0" in data[:200]:
-        return "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    head = data.rstrip(b"\0")[:200]
+    if b"\0" in head:
+        width = 32 if b"\0\0\0" in head[:8] else 16
+        little = head[0] != 0 if width == 32 else head[1::2].count(0) > head[::2].count(0)
+        return f"utf-{width}-{'le' if little else 'be'}"
     return "utf-8"

@@ -10,6 +10,7 @@ from pydicom.uid import UID
 
 from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress, silent
+from ffmservice.intake.dicom.decoders import stop_idle_decoders
 from ffmservice.intake.dicom.files import DamagedFile, DicomFile, Kind, identify, reading
 from ffmservice.intake.dicom.frames import Frame, read_frames
 from ffmservice.intake.dicom.registration import Registration, read_registration
@@ -61,7 +62,10 @@ class Catalog:
 def open_catalog(inputs: Sequence[Path], progress: Progress = silent) -> Iterator[Catalog]:
     """Read the headers of all inputs. Their pixels can be read until the block ends."""
     with open_sources(inputs) as sources:
-        yield _classify(sources, progress)
+        try:
+            yield _classify(sources, progress)
+        finally:
+            stop_idle_decoders()
 
 
 def _classify(sources: list[Source], progress: Progress) -> Catalog:

@@ -15,7 +15,7 @@ from ffmservice.geometry.case import AIR_HU
 from ffmservice.geometry.grid import Volume
 from ffmservice.intake.dicom.files import DicomFile, damaged, joint_digest, reading
 from ffmservice.intake.dicom.frames import Frame
-from ffmservice.intake.dicom.pixels import read_pixels
+from ffmservice.intake.dicom.pixels import iter_pixels
 from ffmservice.intake.dicom.series import Series
 from ffmservice.intake.dicom.values import number, text
 from ffmservice.intake.quality import image_warnings
@@ -45,16 +45,19 @@ def load_ct(series: Series, progress: Progress = silent) -> LoadedCt:
         else list(place)
         for place in series.places
     ]
-    wanted: dict[DicomFile, list[tuple[Frame, Array]]] = defaultdict(list)
+    wanted: dict[DicomFile, dict[int, tuple[Frame, Array]]] = defaultdict(dict)
     for place, image in zip(places, images, strict=True):
-        wanted[place[0].file].append((place[0], image))
+        wanted[place[0].file][place[0].index] = place[0], image
     files = list(wanted)
 
     def fill(batch: list[DicomFile], start: int, stop: int) -> None:
         for file in batch[start:stop]:
-            stored = read_pixels(file)
-            for frame, image in wanted[file]:
-                _to_hu(frame, stored[frame.index], image)
+            for index, stored in enumerate(iter_pixels(file)):
+                if len(files) == 1:  # a multi-frame file, read on the caller's thread
+                    progress("Reading the CT", index / len(images))
+                if index in wanted[file]:
+                    frame, image = wanted[file][index]
+                    _to_hu(frame, stored, image)
 
     for done in range(0, len(files), _FILES_PER_STEP):
         progress("Reading the CT", done / len(files))
@@ -141,7 +144,7 @@ def _check_copies(
     series: Series, places: list[list[Frame]], images: Array, progress: Progress
 ) -> int:
     """Count the images that repeat another, and refuse those that contradict one."""
-    pixels = functools.lru_cache(maxsize=1)(read_pixels)
+    pixels = functools.lru_cache(maxsize=4)(lambda file: list(iter_pixels(file)))
     other = np.empty_like(images[0])
     for (kept, *copies), image in zip(places, images, strict=True):
         for copy in copies:

@@ -8,7 +8,7 @@ from ffmservice.core.arrays import Array
 from ffmservice.geometry.grid import Volume
 from ffmservice.intake.dicom.files import DicomFile, Kind, reading
 from ffmservice.intake.dicom.frames import Frame, read_frames, read_plane, stated_spacing_mm
-from ffmservice.intake.dicom.pixels import read_pixels
+from ffmservice.intake.dicom.pixels import iter_pixels
 from ffmservice.intake.dicom.values import items, number, numbers
 from ffmservice.intake.stack import Stack, by_depth
 
@@ -29,7 +29,7 @@ def read_map(files: list[DicomFile]) -> tuple[Volume, list[str]]:
     lone_mm = stated_spacing_mm(first) if len(frames) == 1 else 0
     stack = Stack([frame.plane for frame in ordered], "the sensitivity map", lone_mm or 1.0)
     stack.check()
-    stored = {file: read_pixels(file) for file in files}
+    stored = {file: list(iter_pixels(file)) for file in files}
     images = np.empty((len(ordered), *first.plane.shape), np.float32)
     with np.errstate(all="ignore"):  # the caller refuses what is not finite
         for frame, image in zip(ordered, images, strict=True):

@@ -1,55 +1,83 @@
 """Stored pixel values, in any transfer syntax that has a decoder."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from pydicom.dataset import Dataset
-from pydicom.pixels import get_decoder, pixel_array
+from pydicom.encaps import generate_frames
+from pydicom.pixels import as_pixel_options, pixel_array
 from pydicom.uid import UID
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.intake import limits
+from ffmservice.intake.dicom.decoders import decode_frame
 from ffmservice.intake.dicom.files import DicomFile, reading
 from ffmservice.intake.dicom.values import number
 
 
-def read_pixels(file: DicomFile) -> Array:
-    """[frames, rows, columns]: the stored values."""
+def iter_pixels(file: DicomFile) -> Iterator[Array]:
+    """The stored values of each frame, [rows, columns]."""
     with reading(file.name):
-        header = file.header
-        count = number(header, "NumberOfFrames", 1) * header.Rows * header.Columns
-    what = f"The number of voxels in {file.name}"
-    limits.check_limit(what, count, limits.MAX_VOXELS, "Export it cropped or with larger voxels.")
-    return decode(file, file.with_pixels())
-
-
-def decode(file: DicomFile, dataset: Dataset, index: int | None = None) -> Array:
-    """[frames, rows, columns]: every frame of `dataset`, or only the one at `index`."""
-    with reading(file.name):
-        syntax = UID(str(dataset.file_meta.TransferSyntaxUID))
-        if dataset.get("SamplesPerPixel", 1) != 1:
+        count = int(number(file.header, "NumberOfFrames", 1))
+        what = f"The number of pixels in a frame of {file.name}"
+        size = file.header.Rows * file.header.Columns
+        limits.check_limit(what, size, limits.MAX_VOXELS, "Export it cropped.")
+        if file.header.get("SamplesPerPixel", 1) != 1:
             raise InputError(
                 "PIXELS_UNDECODABLE", f"{file.name} is a colour picture. Give the original images."
             )
-        try:
-            get_decoder(syntax)
-        except NotImplementedError as error:
-            raise _undecodable(file, syntax, "there is no decoder for it") from error
-        count = 1 if index is not None else int(number(dataset, "NumberOfFrames", 1))
-        shape = count, dataset.Rows, dataset.Columns
-        if not syntax.is_encapsulated:
-            return np.reshape(pixel_array(dataset, index=index, raw=True), shape)
-    try:
-        return np.reshape(pixel_array(dataset, index=index, raw=True), shape)
-    except Exception as error:
-        cause = "they are damaged, or of a kind that the decoders lack"
-        raise _undecodable(file, syntax, cause) from error
+    dataset = file.with_pixels()
+    with reading(file.name):
+        syntax = UID(str(dataset.file_meta.TransferSyntaxUID))
+        if not syntax.is_transfer_syntax:
+            raise _undecodable(file, syntax)
+        if syntax.is_encapsulated:
+            frames = _compressed(file, dataset, syntax, count)
+        elif dataset.BitsAllocated == 1:
+            frames = (_bits(dataset, index) for index in range(count))
+        else:
+            shape = count, dataset.Rows, dataset.Columns
+            frames = iter(pixel_array(dataset, raw=True, allow_excess_frames=False).reshape(shape))
+    for index in range(count):
+        with reading(file.name):
+            frame = next(frames, None)
+            if frame is None:
+                raise ValueError(f"it holds {index} of its {count} frames")
+        yield frame
 
 
-def _undecodable(file: DicomFile, syntax: UID, cause: str) -> InputError:
+def _compressed(file: DicomFile, dataset: Dataset, syntax: UID, count: int) -> Iterator[Array]:
+    if "PixelData" not in dataset:
+        raise ValueError("its pixels end early")
+    options = as_pixel_options(dataset) | {"number_of_frames": 1, "pixel_keyword": "PixelData"}
+    offsets = options.pop("extended_offsets", None)
+    for frame in generate_frames(
+        dataset.PixelData, number_of_frames=count, extended_offsets=offsets
+    ):
+        pixels = decode_frame(str(syntax), frame, options)
+        if pixels is None:
+            raise _undecodable(file, syntax)
+        yield pixels
+
+
+def _bits(dataset: Dataset, index: int) -> Array:
+    """Frames of single bits follow each other without padding, so one may start inside a byte."""
+    size = dataset.Rows * dataset.Columns
+    start, skipped = divmod(index * size, 8)
+    packed = np.frombuffer(dataset.PixelData, np.uint8)[start : start + size // 8 + 2]
+    bits = np.unpackbits(packed, bitorder="little")[skipped : skipped + size]
+    if len(bits) < size:
+        raise ValueError("its pixels end early")
+    return bits.reshape(dataset.Rows, dataset.Columns)
+
+
+def _undecodable(file: DicomFile, syntax: UID) -> InputError:
     return InputError(
         "PIXELS_UNDECODABLE",
-        f"Cannot decode the pixels of {file.name}, which are stored as {syntax.name}: {cause}. "
-        "Export the images again, uncompressed or with lossless compression.",
+        f"Cannot decode the pixels of {file.name}, whose transfer syntax is {syntax.name}: they "
+        "are damaged, or of a kind that the decoders lack. Export the images again, uncompressed "
+        "or with lossless compression.",
         file=file.name,
         transfer_syntax=syntax,
     )

@@ -36,8 +36,7 @@ def read_rtstruct(
 ) -> tuple[list[Drawn], list[str]]:
     """The structures, and warnings. `slicing` is that of the images they were drawn on."""
     title = structure_set.title
-    with reading(structure_set.file.name):
-        rois, warnings = _parse(structure_set, progress)
+    rois, warnings = _parse(structure_set, progress)
     outlines = []
     for index, roi in enumerate(rois):
         progress("Reading structures", 0.4 + 0.2 * index / len(rois))
@@ -73,7 +72,7 @@ def read_rtstruct(
     return drawn, warnings
 
 
-def _parse(structure_set: StructureSet, progress: Progress) -> tuple[list[_Roi], list[str]]:
+def _list_rois(structure_set: StructureSet) -> dict[int, _Roi]:
     header, title = structure_set.file.header, structure_set.title
     listed = items(header, "StructureSetROISequence")
     what = f"The number of structures in {title}"
@@ -93,18 +92,29 @@ def _parse(structure_set: StructureSet, progress: Progress) -> tuple[list[_Roi],
     for item in items(header, "RTROIObservationsSequence"):
         if roi := rois.get(int(number(item, "ReferencedROINumber", -1))):
             roi.role = roi.role or text(item, "RTROIInterpretedType").upper()
+    return rois
 
+
+def _parse(structure_set: StructureSet, progress: Progress) -> tuple[list[_Roi], list[str]]:
+    file, title = structure_set.file, structure_set.title
+    with reading(file.name):
+        rois = _list_rois(structure_set)
+        drawings = items(file.header, "ROIContourSequence")
     contours: dict[int, list[Dataset]] = defaultdict(list)
-    for item in items(header, "ROIContourSequence"):
-        progress("Reading structures", 0.0)
-        contours[int(number(item, "ReferencedROINumber"))] += items(item, "ContourSequence")
-    count = sum(_count_points(contour) for group in contours.values() for contour in group)
-    what = f"The number of contour points in {title}"
-    limits.check_limit(what, count, limits.MAX_CONTOUR_POINTS, _FEWER)
+    count = 0
+    for index, item in enumerate(drawings):
+        progress("Reading structures", 0.2 * index / len(drawings))
+        with reading(file.name):
+            group = items(item, "ContourSequence")
+            contours[int(number(item, "ReferencedROINumber"))] += group
+            count += sum(map(_count_points, group))
+        what = f"The number of contour points in {title}"
+        limits.check_limit(what, count, limits.MAX_CONTOUR_POINTS, _FEWER)
     for index, roi in enumerate(rois.values()):
         progress("Reading structures", 0.2 + 0.2 * index / len(rois))
-        for contour in contours.pop(roi.number, ()):
-            _add_contour(roi, contour)
+        with reading(file.name):
+            for contour in contours.pop(roi.number, ()):
+                _add_contour(roi, contour)
     warnings = [
         f"{title} has contours for ROI number {key}, which it does not name. They were left out."
         for key, group in contours.items()

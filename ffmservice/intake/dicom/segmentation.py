@@ -12,7 +12,7 @@ from ffmservice.geometry.grid import Volume
 from ffmservice.intake import limits
 from ffmservice.intake.dicom.files import reading
 from ffmservice.intake.dicom.frames import Frame, read_frames, stated_spacing_mm
-from ffmservice.intake.dicom.pixels import decode
+from ffmservice.intake.dicom.pixels import iter_pixels
 from ffmservice.intake.dicom.structure_sets import Drawn, StructureSet
 from ffmservice.intake.dicom.values import items, text
 from ffmservice.intake.slabs import Slicing, VoxelBudget, slab_bounds, solid_structure, stack_slabs
@@ -34,21 +34,21 @@ def read_segmentation(
     file = structure_set.file
     frames = read_frames(file)
     plane, budget = frames[0].plane, VoxelBudget(file.title)
-    what = f"The number of pixels in a frame of {file.title}"
-    limits.check_limit(what, np.prod(plane.shape), limits.MAX_VOXELS, "Export it cropped.")
-    dataset = file.with_pixels()
     with reading(file.name):
-        names = _segment_names(dataset, file.title)
+        names = _segment_names(file.header, file.title)
         if not all(frame.plane.stacks_with(plane) for frame in frames):
             raise ValueError("its frames differ in direction or pixel spacing")
-        patches: dict[int, list[_Patch]] = defaultdict(list)
-        for frame in frames:
-            progress("Reading segments", frame.index / len(frames))
-            for key, coverage in _segments_in(frame, dataset, names):
-                section = Volume(coverage[None], frame.plane.grid(1, 1.0)).cropped(
-                    coverage[None] > 0
-                )
+    patches: dict[int, list[_Patch]] = defaultdict(list)
+    patch_budget = VoxelBudget(file.title)
+    for frame, stored in zip(frames, iter_pixels(file), strict=True):
+        progress("Reading segments", frame.index / len(frames))
+        with reading(file.name):
+            for key, coverage in _segments_in(frame, stored, names):
+                whole = Volume(coverage[None], frame.plane.grid(1, 1.0))
+                section = whole.cropped(whole.values > 0)
+                patch_budget.take(section.values.size)
                 patches[key].append(_Patch(section.grid.affine[:3, 3], section.values[0].copy()))
+    with reading(file.name):
         slicing = _slicing(frames, slicing)
     return [
         Drawn(
@@ -75,9 +75,9 @@ def _segment_names(dataset: Dataset, title: str) -> dict[int, str]:
     return names
 
 
-def _segments_in(frame: Frame, dataset: Dataset, names: dict[int, str]) -> list[tuple[int, Array]]:
+def _segments_in(frame: Frame, stored: Array, names: dict[int, str]) -> list[tuple[int, Array]]:
     """The number and coverage of each segment that a frame shows."""
-    stored = _stored(frame, dataset)
+    dataset = frame.file.header
     kind = text(dataset, "SegmentationType")
     if kind == "LABELMAP":
         return [(key, stored == key) for key in np.unique(stored).tolist() if key in names]
@@ -90,19 +90,6 @@ def _segments_in(frame: Frame, dataset: Dataset, names: dict[int, str]) -> list[
         full = np.float32(dataset.get("MaximumFractionalValue") or 255)
         return [(key, np.minimum(stored / full, 1))]
     return [(key, stored > 0)]
-
-
-def _stored(frame: Frame, dataset: Dataset) -> Array:
-    if dataset.BitsAllocated != 1 or dataset.file_meta.TransferSyntaxUID.is_encapsulated:
-        return np.asarray(decode(frame.file, dataset, frame.index)[0])
-    # Frames of single bits follow each other without padding, so one may start inside a byte.
-    rows, columns = frame.plane.shape
-    start, skipped = divmod(frame.index * rows * columns, 8)
-    packed = np.frombuffer(dataset.PixelData, np.uint8)[start : start + rows * columns // 8 + 2]
-    bits = np.unpackbits(packed, bitorder="little")[skipped : skipped + rows * columns]
-    if len(bits) < rows * columns:
-        raise ValueError("its pixels end early")
-    return bits.reshape(rows, columns)
 
 
 def _slicing(frames: list[Frame], drawn_on: Slicing | None) -> Slicing:
