@@ -36,7 +36,7 @@ class Attendant:
         self._id = delivery_id
         self._woken, self._stopped, self._retired = (threading.Event() for _ in range(3))
         self.awaits_start = False
-        """Read it within a transaction: it changes only in one."""
+        """Read it within a transaction, so that a start cannot cross the end of the hold."""
         self.released = threading.Event()
         """Set once the beam is off and the device is free."""
         self.finished = threading.Event()
@@ -73,6 +73,7 @@ class Attendant:
             except Exception as error:
                 if not self._retired.is_set():
                     log_failure("delivery.not_settled", error, delivery_id=self._id)
+            self.awaits_start = False
             self.released.set()
             if self._retired.wait(pause_s):
                 break

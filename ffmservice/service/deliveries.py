@@ -48,8 +48,9 @@ class Deliveries:
         """Stop and account for what an earlier server left open. Nothing is ever resumed."""
         store = self._store
         unfinished = [it.metadata.delivery_id for it in store.operations.where(done=False)]
-        for delivery_id in {*store.deliveries.ids(settled=False), *filter(None, unfinished)}:
-            self._attend(store.deliveries.get(delivery_id), fresh=False)
+        for delivery_id in {*store.deliveries.ids(settled=False), *unfinished}:
+            for delivery in store.deliveries.where(id=delivery_id):
+                self._attend(delivery, fresh=False)
 
     def prepare(self, caller: str, request: pb.PrepareDeliveryRequest) -> pb.Delivery:
         store = self._store

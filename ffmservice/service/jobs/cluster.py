@@ -112,9 +112,8 @@ class ClusterRunner:
             assert client is not None
             with warnings.catch_warnings(action="ignore"):  # of a large graph
                 future = client.submit(_run_on_worker, key, parcel, key=key)
-            while not stop.is_set():
-                with contextlib.suppress(TimeoutError):
-                    distributed.wait(future, _POLL_S)
+            while not stop.wait(_POLL_S / 4):
+                if future.done():
                     return future.result()
             distributed.Event(f"{key}-stop", client).set()
             future.cancel()
