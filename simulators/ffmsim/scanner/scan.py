@@ -102,7 +102,11 @@ class Scan:
         return signal
 
     def _corrected(self, signal_kev: Array, view: int) -> Array:
-        floor = np.float32(_LEAST_SIGNAL_KEV)
+        # A reading within the noise of what was subtracted says only that the ray is dark.
+        background = (
+            self.scatter_kev[view] * np.float32(_SCATTER_KEV) + self.electronic_variance[view]
+        )
+        floor = np.maximum(np.sqrt(background) / 2, np.float32(_LEAST_SIGNAL_KEV))
         measured = np.log(np.maximum(self.air_kev[view], floor) / np.maximum(signal_kev, floor))
         return self.correction.apply(measured, self.exposure.levels[view])
 
