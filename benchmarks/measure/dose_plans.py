@@ -6,11 +6,13 @@ import numpy as np
 
 from benchmarks.figures import SHARED, Figure
 from benchmarks.measure.device_gains import CASES
+from ffmservice.core.arrays import Array
 from ffmservice.devices.base import Beam
 from ffmservice.devices.program import Program
 from ffmservice.dose.direct import simulate_dose
 from ffmservice.geometry.case import Case
 from ffmservice.geometry.couch import CouchPose
+from ffmservice.geometry.views import ScanGeometry
 from ffmservice.intake.reader import read_case
 from ffmservice.physics.spectrum import node_shares, tube_spectrum
 from ffmservice.planning.options import PlanOptions
@@ -70,7 +72,7 @@ def _against_direct_run(title: str, planned: Plan, scene: Scene) -> Iterator[Fig
     yield Figure(label, float(off[worst]), "%")
 
 
-def _fluence(program: Program):
+def _fluence(program: Program) -> tuple[ScanGeometry, Array, Array]:
     """From the schedule's own frames and the device, without the planner's bins or energies."""
     acquisition, device = program.acquisition, program.device
     frames = np.arange(0, acquisition.frame_count, max(1, acquisition.frame_count // _FRAMES))

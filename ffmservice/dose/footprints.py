@@ -160,7 +160,7 @@ def _find_footprints(
 def _gather(
     sums: Array, lines: Array, shares: Array, heights: Array, count: int, rows: int, paths: Array
 ) -> None:
-    """Fill `paths` [planes, rows, FIELDS] with each footprint's mean, times its share of the ray."""
+    """Fill `paths` [planes, rows, FIELDS] with each footprint's mean × its share of the ray."""
     top_slice = sums.shape[1] // FIELDS - 2
     for plane in range(count):
         a, b, c, d = lines[plane, 0], lines[plane, 1], lines[plane, 2], lines[plane, 3]

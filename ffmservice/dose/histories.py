@@ -72,7 +72,7 @@ def _to_wall(position: float, inverse: float, side: float, far: float) -> float:
 def _turned(
     u: float, v: float, w: float, cosine: float, first: float, second: float
 ) -> tuple[float, float, float]:
-    """A direction after a deflection, whose azimuth has the cosine `first` and the sine `second`."""
+    """A direction after a deflection. `first` and `second` are the azimuth's cosine and sine."""
     sine = math.sqrt(max(1 - cosine * cosine, 0.0))
     first, second = sine * first, sine * second
     # Two unit vectors across (u, v, w), found without a branch.

@@ -32,6 +32,8 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
 
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    if signature.args[0].layout != "C":
+        raise TypeError("vectors need a C-ordered array")
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     vector = context.get_value_type(_LanesType(signature.args[0].dtype))
     return builder.bitcast(builder.gep(array.data, [arguments[1]]), vector.as_pointer())

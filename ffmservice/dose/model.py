@@ -35,6 +35,7 @@ class DoseModel:
 
     def per_photon(self, weights: Array) -> Array:
         """[nodes, views, rows, columns]: X per photon, from X ≥ 0 per joule in each voxel."""
+        _require_shape(weights, self._primary.grid.shape)
         kev, scattered_kev = self._primary.per_photon(self.geometry, weights)
         if self._scatter:
             kev += scattered_kev * self._scatter.weighted_shares(self.geometry, weights)
@@ -42,7 +43,12 @@ class DoseModel:
         return np.ascontiguousarray(per_photon.transpose(3, 0, 2, 1))
 
     def deposit(self, photons: Array) -> Array:
-        """The joules in each voxel, from photons [nodes, views, rows, columns]."""
+        """The joules in each voxel, from photons [nodes, views, rows, columns].
+
+        This is the transpose of `per_photon`, except where either has to cut off a negative value
+        that the sharpening of noisy scatter left, far from a tiny organ or from a lone ray.
+        """
+        _require_shape(photons, (len(self.energies_kev), *self.geometry.shape))
         photons = np.ascontiguousarray(photons.transpose(1, 3, 2, 0), np.float32)
         kev, scattered_kev = self._primary.deposit(self.geometry, photons)
         if self._scatter:
@@ -93,3 +99,9 @@ def dose_model_from_arrays(
     nodes = energy_nodes(float(arrays["max_kev"][0]))
     response = ScatterResponse.from_arrays(arrays, hu.grid) if "shares" in arrays else None
     return DoseModel(geometry, PrimaryTracer.of(hu, table, nodes), response)
+
+
+def _require_shape(values: Array, shape: tuple[int, ...]) -> None:
+    """The kernels do not check their indices."""
+    if values.shape != shape:
+        raise ValueError(f"expected an array of shape {shape}, not {values.shape}")

@@ -81,7 +81,7 @@ def _true_coefficients(energies_kev: Array) -> Array:
 
 
 def _generic_spectra(energies_kev: Array) -> Array:
-    """[spectra, energies]: Kramers' law, per step in log energy, at several voltages and filters."""
+    """[spectra, energies]: Kramers' law per step in log energy, at several kVp and filters."""
     peaks_kev = energies_kev[-1] * np.linspace(0.55, 1, 5)
     bare = np.maximum(peaks_kev[:, None] - energies_kev, 0)
     passed = [

@@ -17,7 +17,7 @@ from ffmservice.physics.hounsfield import HounsfieldTable
 # Transmission is not linear in the mean path, so wider bins are traced in parts. In voxels:
 _WIDEST_COLUMN = 2.1
 _TALLEST_ROW = 3.0
-_LARGEST_LEAN = 0.7
+_LARGEST_LEAN = 0.35
 """How far a column may stray from its in-plane path, top to bottom, when the couch is tilted."""
 
 
