@@ -160,9 +160,9 @@ def _sift(
     flat_media = media.reshape(-1)
     per_x, per_y, per_z = 1 / spacing_mm[0], 1 / spacing_mm[1], 1 / spacing_mm[2]
     halted = np.uint64(0)
-    for at in range(active):
-        listed[halted] = at
-        halted += np.uint64(pool[_STATUS + at] == _HALTED)
+    for slot in range(active):
+        listed[halted] = slot
+        halted += np.uint64(pool[_STATUS + slot] == _HALTED)
     real = np.uint64(0)
     for index in range(halted):
         at = np.uint32(listed[index])
@@ -238,9 +238,9 @@ def _retire(pool: Array, active: int, listed: Array) -> tuple[int, float]:
     """Close the gaps of photons that are gone. Returns how many stay, and the keV that escaped."""
     escaped_kev = 0.0
     gone = np.uint64(0)
-    for at in range(active):
-        listed[gone] = at
-        gone += np.uint64(pool[_STATUS + at] >= _OUTSIDE)
+    for slot in range(active):
+        listed[gone] = slot
+        gone += np.uint64(pool[_STATUS + slot] >= _OUTSIDE)
     for back in range(np.int64(gone) - 1, -1, -1):
         at, active = np.uint32(listed[back]), active - 1
         escaped_kev += pool[_KEV + at]
@@ -260,7 +260,7 @@ def follow(
     levels, box, majorants = blocks
     pool, listed = np.zeros(_END), np.empty((3, _SLOTS), np.uint64)
     found = listed[0], listed[1], listed[2], np.empty(_SLOTS)
-    active = waiting = count = np.int64(0)
+    active = waiting = count = int(np.int64(0))  # a literal would compile the stages twice
     escaped_kev = 0.0
     while active or waiting < len(photons[0]):
         active, waiting, missed_kev, state = _launch(pool, active, waiting, photons, box, state)
@@ -273,5 +273,5 @@ def follow(
             return -1, 0.0
         state = _collide(pool, real, found, tables, events, count, state)
         active, left_kev = _retire(pool, active, found[0])
-        count, escaped_kev = count + np.int32(real), escaped_kev + missed_kev + left_kev
+        count, escaped_kev = count + int(np.int64(real)), escaped_kev + missed_kev + left_kev
     return count, escaped_kev

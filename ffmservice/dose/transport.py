@@ -76,9 +76,8 @@ class Phantom:
         state = random.integers(2**64, dtype=np.uint64)
         room = 10 * len(energies_kev) + 100
         while True:
-            events = tuple(
-                np.empty(room, kind) for kind in (np.int32, bool, np.int64, float, float)
-            )
+            photon, first = np.empty(room, np.int32), np.empty(room, bool)
+            events = photon, first, np.empty(room, np.int64), np.empty(room), np.empty(room)
             count, escaped_kev = follow(
                 self._voxels, self._blocks, self._tables, photons, state, events
             )
