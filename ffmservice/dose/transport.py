@@ -82,8 +82,10 @@ class Phantom:
                 self._voxels, self._blocks, self._tables, photons, state, events
             )
             if count >= 0:
-                photon, first, voxel, incident_kev, absorbed_kev = (one[:count] for one in events)
-                return Collisions(photon, first, voxel, incident_kev, absorbed_kev, escaped_kev)
+                voxel, incident, absorbed = (one[:count] for one in events[2:])
+                return Collisions(
+                    photon[:count], first[:count], voxel, incident, absorbed, escaped_kev
+                )
             room *= 4
 
 
