@@ -57,6 +57,15 @@ ImageFilesFrameOption = Annotated[
         help="Whose coordinates masks and non-DICOM maps are in.",
     ),
 ]
+PilotSetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--pilot-set",
+        metavar="KEY=VALUE",
+        help="What the pilot's files leave out, such as dose_msv=0.1, isocenter_mm=X,Y,Z or "
+        "pixels=counts; may be repeated. See docs/pilots.md.",
+    ),
+]
 SensitivityOption = Annotated[
     Path | None,
     typer.Option(
@@ -86,8 +95,10 @@ def parse_selection(
     allow_different_patients: bool = False,
     image_files_frame: str = "planning",
     mask: Sequence[str] | None = None,
+    pilot_set: Sequence[str] | None = None,
 ) -> tuple["Selection", dict[str, Path]]:
     """The `selection` and `masks` arguments of `read_case`, from the options above."""
+    from ffmservice.intake.pilots.settings import PilotSettings
     from ffmservice.intake.selection import Selection
 
     masks: dict[str, Path] = {}
@@ -110,8 +121,17 @@ def parse_selection(
         "allow_different_patients": allow_different_patients,
         "image_files_frame": image_files_frame,
         "mask_labels": labels,
+        "pilot": PilotSettings.parse(_pilot_values(pilot_set or ()), "--pilot-set"),
     }
     return Selection.parse(values, "Options"), masks
+
+
+def _pilot_values(words: Sequence[str]) -> dict[str, str]:
+    for word in words:
+        if "=" not in word:
+            raise InputError("OPTION_INVALID", f"--pilot-set needs KEY=VALUE, not {word!r}.")
+    pairs = (word.split("=", 1) for word in words)
+    return {key.strip().lower().replace("-", "_"): value.strip() for key, value in pairs}
 
 
 def _parse_mask(word: str) -> list[tuple[str, Path, int | None]]:

@@ -5,8 +5,10 @@ from typing import Literal
 
 from ffmservice.core.arrays import Vector3
 from ffmservice.geometry.grid import Volume
+from ffmservice.geometry.pilot import Pilot
 
 AIR_HU = -1000.0
+_PLAIN_CT = Pilot()
 
 Sex = Literal["male", "female"]
 
@@ -59,7 +61,8 @@ class Case:
     sensitivity: Volume | None = None
     """The user's own map, NaN where it says nothing."""
     pilot_dose_msv: float = 0.0
-    """What a pilot taken for this plan has already cost."""
+    """What a pilot taken for this plan has already cost, beside `pilot.exposures`."""
     warnings: tuple[str, ...] = ()
     input_digests: dict[str, str] = field(default_factory=dict)
     """SHA-256 of the inputs that were used, by their role."""
+    pilot: Pilot = _PLAIN_CT

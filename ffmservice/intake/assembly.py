@@ -56,8 +56,12 @@ def add_structures(case: Case, catalog: Catalog, choice: Choice, progress: Progr
             for found in drawn
             if not links.reaches(found.frame_uid)
         )
+        # The pilot's own structures stay put when a planning CT in the same frame is shifted.
+        own = choice.pilot is not None and catalog.series_of(item) is choice.pilot
         placed = [
-            structures.moved(found.structure, links.transform(found.frame_uid, item.title))
+            found.structure
+            if own and found.frame_uid == links.frame_uid
+            else structures.moved(found.structure, links.transform(found.frame_uid, item.title))
             for found in drawn
             if links.reaches(found.frame_uid)
         ]

@@ -23,6 +23,8 @@ class Choice:
     pilot_file: DicomFile
     """One of the pilot's files, which names the patient and the frame of reference."""
     links: Links
+    pilot: Series | None
+    """None for projections and localizers."""
     planning: Series | None = None
     """The CT that the structures were drawn on, if that is not the pilot."""
     structure_sets: list[StructureSet] = field(default_factory=list)
@@ -75,6 +77,10 @@ def choose_pilot(catalog: Catalog, selection: Selection) -> Series:
         or [series for series in candidates if series in drawn_on]
         or candidates
     )
+    if selection.pilot.align == "always":  # a later scan is then today's, registered or not
+        others = [series for series in catalog.series if series not in drawn_on]
+        later = [series for series in others if len(series.places) > 1]
+        candidates = later if later and drawn_on.issuperset(candidates) else candidates
     if len(candidates) > 1:
         cause = f"The inputs hold {len(candidates)} CT series that could be the pilot"
         raise ambiguous(cause, candidates, catalog.series, "series", "--series")
@@ -82,9 +88,16 @@ def choose_pilot(catalog: Catalog, selection: Selection) -> Series:
 
 
 def choose_companions(
-    catalog: Catalog, selection: Selection, pilot_files: list[DicomFile], pilot: Series | None
+    catalog: Catalog,
+    selection: Selection,
+    pilot_files: list[DicomFile],
+    pilot: Series | None,
+    unregistered: bool = False,
 ) -> Choice:
-    """What belongs to the pilot in `pilot_files`. `pilot` is None if they are not a CT series."""
+    """What belongs to the pilot in `pilot_files`. `pilot` is None if they are not a CT series.
+
+    With `unregistered`, the planning CT needs no link to the pilot: the images will give one.
+    """
     patient = pilot_files[0].patient
     # Anonymisers drop the images' frame of reference; a structure set drawn on them still has it.
     stated = (
@@ -92,7 +105,9 @@ def choose_companions(
     )
     frame_uid = patient.frame_of_reference_uid or next(stated, "")
     links = Links(catalog, frame_uid, selection.registration)
-    choice = Choice(pilot_files[0], links)
+    if unregistered:
+        links.assume({series.frame_uid for series in catalog.series})
+    choice = Choice(pilot_files[0], links, pilot)
     wanted = _named_structure_sets(catalog, selection)
     offered = wanted or [
         item
@@ -121,6 +136,8 @@ def choose_companions(
     choice.planning = choice.planning or _find_planning(catalog, pilot, choice)
     if choice.planning is pilot:
         choice.planning = None
+    if unregistered:
+        links.assume({choice.planning.frame_uid} if choice.planning else set())
     choice.plans = _choose_plans(catalog, selection, choice)
 
     if choice.planning:

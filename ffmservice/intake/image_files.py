@@ -48,7 +48,9 @@ def image_suffix(source: Source) -> str | None:
     return ".mha" if re.search(rb"^NDims[ \t]*=", head[:2048], re.M) else None
 
 
-def read_image_file(source: Source, beside: Sequence[Source] | Path) -> ImageFile:
+def read_image_file(
+    source: Source, beside: Sequence[Source] | Path, allow_flat: bool = False
+) -> ImageFile:
     """Read an image. A header's data file is looked for `beside` it: among files or in a folder."""
     import SimpleITK as sitk  # slow to import
 
@@ -73,6 +75,8 @@ def read_image_file(source: Source, beside: Sequence[Source] | Path) -> ImageFil
         reader.SetFileName(str(path))
         try:
             reader.ReadImageInformation()
+            if allow_flat and reader.GetDimension() == 2 and reader.GetNumberOfComponents() == 1:
+                return ImageFile(_flat(reader, source.name), joint_digest(digests))
             shape = _check_header(reader, source.name, suffix, data)
             values = sitk.GetArrayFromImage(reader.Execute()).reshape(shape)
             if suffix.startswith(".nii"):
@@ -113,6 +117,16 @@ def _detach(
             "Put that file in the same folder or zip, or save the image as .mha or .nrrd.",
         )
     return data[: match.start(2)] + b"voxels.raw" + data[match.end(2) :], found[0]
+
+
+def _flat(reader: Any, name: str) -> Volume:
+    """A 2D image, such as an air scan, as one slice that lies nowhere in particular."""
+    import SimpleITK as sitk
+
+    what = f"The number of pixels in {name}"
+    limits.check_limit(what, math.prod(reader.GetSize()), limits.MAX_VOXELS, "Bin it.")
+    values = sitk.GetArrayFromImage(reader.Execute())[None]
+    return Volume(values, Grid(values.shape, np.eye(4)))
 
 
 def _check_header(reader: Any, name: str, suffix: str, data: bytes) -> tuple[int, int, int]:

@@ -12,7 +12,6 @@ from ffmservice.geometry.case import Isocenter, Patient, Structure
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.intake import structures
 from ffmservice.intake.catalog import Catalog, open_catalog
-from ffmservice.intake.choice import choose_companions, choose_pilot
 from ffmservice.intake.dicom.ct import load_ct
 from ffmservice.intake.dicom.series import Series
 from ffmservice.intake.listing import Listed
@@ -36,6 +35,11 @@ _OBSTACLES = {
     "FRAME_OF_REFERENCE_MISMATCH",
     "DEFORMABLE_REGISTRATION",
     "REGISTRATION_NOT_RIGID",
+    "PILOT_GEOMETRY_MISSING",
+    "PIXEL_MEANING_MISSING",
+    "AIR_REFERENCE_MISSING",
+    "PROJECTION_SERIES_AMBIGUOUS",
+    "PILOT_UNMATCHED",
 }
 
 
@@ -47,6 +51,7 @@ class _Findings:
     warnings: list[str]
     uses: dict[Listed, str] = field(default_factory=dict)
     obstacle: InputError | None = None
+    pilot: dict[str, Any] | None = None
 
 
 def inspect_inputs(
@@ -82,17 +87,21 @@ def _as_case(
     masks: Mapping[str, Path],
     progress: Progress,
 ) -> _Findings:
-    case = load_case(catalog, selection, sensitivity, masks, progress)
-    pilot = choose_pilot(catalog, selection)
-    choice = choose_companions(catalog, selection, pilot.files, pilot)
-    uses: dict[Listed, str] = {pilot: "pilot"}
+    case, choice = load_case(catalog, selection, sensitivity, masks, progress)
+    uses: dict[Listed, str] = {choice.pilot: "pilot"} if choice.pilot else {}
     uses |= {choice.planning: "planning CT"} if choice.planning else {}
     uses |= dict.fromkeys(choice.structure_sets, "structures")
     uses |= {plan: "isocentre" for plan, _ in choice.plans}
     uses |= dict.fromkeys(choice.links.used, "registration")
-    return _Findings(
+    found = _Findings(
         list(case.structures), list(case.isocenters), case.sensitivity, list(case.warnings), uses
     )
+    found.pilot = _grid(case.ct.grid) | {
+        "kind": case.pilot.kind,
+        "isocenter_mm": case.pilot.isocenter_mm and list(case.pilot.isocenter_mm),
+        "dose_known": not case.pilot.dose_unknown,
+    }
+    return found
 
 
 def _as_files(
@@ -139,6 +148,7 @@ def _describe(catalog: Catalog, found: _Findings) -> dict[str, Any]:
         "plannable": obstacle is None,
         "obstacle": obstacle and {"reason": obstacle.reason, "message": obstacle.message},
         "contents": catalog.contents(),
+        "pilot": found.pilot,
         "patients": _patients(catalog),
         "volumes": [
             entry | _series(series)

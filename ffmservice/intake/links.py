@@ -34,6 +34,7 @@ class Links:
                 raise deformable_refused(allowed[0])
         self._rigid = [item for item in allowed if not item.deformable]
         self._links = {frame_uid: _Link(np.eye(4))}
+        self._assumed: set[str] = set()
         # Each frame's distance from the pilot's, in registrations.
         self._hops = {frame_uid: 0}
         for hop in itertools.count(1):
@@ -51,6 +52,21 @@ class Links:
     def reaches(self, frame_uid: str) -> bool:
         return frame_uid in self._hops
 
+    def assume(self, frame_uids: set[str]) -> None:
+        """Treat just these frames as linked, if nothing links them, until `place` says how."""
+        for frame_uid in self._assumed:
+            del self._hops[frame_uid], self._links[frame_uid]
+        self._assumed = frame_uids - self._hops.keys()
+        self._hops |= dict.fromkeys(self._assumed, 1)
+        self._links |= dict.fromkeys(self._assumed, _Link(np.eye(4)))
+
+    def is_assumed(self, frame_uid: str) -> bool:
+        return frame_uid in self._assumed
+
+    def place(self, frame_uid: str, transform: Array) -> None:
+        """Replace a frame's transform with one that was found from the images."""
+        self._links[frame_uid] = _Link(transform, self._link(frame_uid).registrations)
+
     def transform(self, frame_uid: str, title: str) -> Array:
         """The 4 × 4 matrix from the frame of the object called `title` into the pilot's."""
         if not self.reaches(frame_uid):
@@ -66,7 +82,8 @@ class Links:
             "FRAME_OF_REFERENCE_MISMATCH",
             f"{title} is in another frame of reference ({frame_uid or 'none stated'}) than the "
             f"pilot ({self.frame_uid or 'none stated'}), and no registration links the two. Add "
-            "the rigid registration (REG) between them, or give the CT that it belongs to.",
+            "the rigid registration (REG) between them, or give the CT that it belongs to. With "
+            "both CTs, --pilot-set align=always finds the shift from the images.",
         )
 
     def _link(self, frame_uid: str) -> _Link:

@@ -4,6 +4,7 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.geometry.grid import Volume
+from ffmservice.geometry.pilot import TRUNCATED
 
 _TISSUE_HU = -300.0
 _METAL_HU = 2900.0
@@ -22,7 +23,7 @@ def image_warnings(ct: Volume, field_of_view_mm: float, title: str) -> list[str]
         found.append(f"{title} holds no air: its lowest value is {sample.min():.0f}. Is it in HU?")
     elif share := _share_cut_off(sample, ct.grid.spacing_mm[1:], field_of_view_mm):
         found.append(
-            f"The body, or what it lies on, is cut off (truncated) by the field of view of {title} "
+            f"The body, or what it lies on, is {TRUNCATED} by the field of view of {title} "
             f"in {share:.0%} of its slices. Rays there are more attenuated than the image shows."
         )
     metal_voxels = sum(np.count_nonzero(image >= _METAL_HU) for image in ct.values)

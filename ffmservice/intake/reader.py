@@ -1,14 +1,15 @@
 """From a clinic's files to a `Case`: find and classify, choose, then load."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from ffmservice.core.progress import Progress, part, silent
 from ffmservice.geometry.case import Case
-from ffmservice.intake.assembly import add_image_files, add_structures, finish, patient_of
+from ffmservice.intake.assembly import add_image_files, add_structures, finish
 from ffmservice.intake.catalog import Catalog, open_catalog
-from ffmservice.intake.choice import check_damage, choose_companions, choose_pilot
-from ffmservice.intake.dicom.ct import load_ct
+from ffmservice.intake.choice import Choice, check_damage
+from ffmservice.intake.pilots.loading import load_pilot, with_pilot_isocenter
 from ffmservice.intake.selection import NO_CHOICES, Selection
 
 
@@ -26,7 +27,8 @@ def read_case(
     read rightly, or needs a choice that `selection` does not make.
     """
     with open_catalog(inputs, part(progress, 0.0, 0.15)) as catalog:
-        return load_case(catalog, selection, sensitivity, masks or {}, part(progress, 0.15, 1.0))
+        loading = part(progress, 0.15, 1.0)
+        return load_case(catalog, selection, sensitivity, masks or {}, loading)[0]
 
 
 def load_case(
@@ -35,30 +37,17 @@ def load_case(
     sensitivity: Path | None,
     masks: Mapping[str, Path],
     progress: Progress,
-) -> Case:
+) -> tuple[Case, Choice]:
     """Choose among the files of an open catalog, and load them."""
     warnings = check_damage(catalog)
-    pilot = choose_pilot(catalog, selection)
-    choice = choose_companions(catalog, selection, pilot.files, pilot)
-    if len(catalog.series) > 1 and selection.series is None:
-        warnings.append(
-            f"Of {len(catalog.series)} CT series, {pilot.title} was taken as the pilot. "
-            "--series chooses another."
-        )
-    if catalog.image_files and not (sensitivity or masks):
+    case, choice = load_pilot(catalog, selection, part(progress, 0.0, 0.6))
+    if catalog.image_files and choice.pilot and not (sensitivity or masks):
         warnings.append(
             "NIfTI, NRRD and MetaImage files among the inputs were not used. "
             "Name them with --mask or --sensitivity."
         )
-    ct = load_ct(pilot, part(progress, 0.0, 0.6))
-    patient, notes = patient_of(choice, selection)
-    case = Case(
-        ct.volume,
-        patient,
-        warnings=(*warnings, *ct.warnings, *notes),
-        input_digests={"pilot": ct.digest},
-    )
-    case = add_structures(case, catalog, choice, part(progress, 0.6, 0.9))
+    case = replace(case, warnings=(*warnings, *case.warnings))
+    case = with_pilot_isocenter(add_structures(case, catalog, choice, part(progress, 0.6, 0.9)))
     progress("Reading maps", 0.9)
     case = add_image_files(case, choice, selection, sensitivity, masks)
-    return finish(case, choice, selection)
+    return finish(case, choice, selection), choice

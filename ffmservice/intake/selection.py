@@ -7,6 +7,7 @@ from pydantic import Field, field_validator
 from ffmservice.core.errors import suggestion
 from ffmservice.core.settings import Settings
 from ffmservice.geometry.position import POSITIONS
+from ffmservice.intake.pilots.settings import PilotSettings
 
 
 class Selection(Settings):
@@ -27,6 +28,7 @@ class Selection(Settings):
     """Whose coordinates NIfTI, NRRD and MetaImage files are in, where the two differ."""
     mask_labels: dict[str, int] = Field(default_factory=dict)
     """By a mask's name, the value that marks it in a file of several labels."""
+    pilot: PilotSettings = Field(default_factory=PilotSettings)
 
     @field_validator("series", "planning_series", "rt_plan", "registration", mode="before")
     @classmethod

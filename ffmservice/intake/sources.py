@@ -94,8 +94,9 @@ class _Finder:
             children.sort()
             paths += (Path(folder, name) for name in sorted(names))
             self._check_count(len(paths))
+        top_name = top.resolve().name
         for path in filter(Path.is_file, paths):
-            self._add_file(path, f"{top.resolve().name}/{path.relative_to(top).as_posix()}")
+            self._add_file(path, f"{top_name}/{path.relative_to(top).as_posix()}")
 
     def _is_new(self, path: Path) -> bool:
         real = path.resolve()

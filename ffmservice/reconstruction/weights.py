@@ -4,12 +4,12 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.geometry.views import ScanGeometry
-from ffmservice.projection.redundancy import opposite_angle_rad, stock_weights, view_steps_rad
+from ffmservice.projection.redundancy import is_full_turn, opposite_angle_rad, stock_weights, view_steps_rad
 
 _SMOOTH_MM = 4.0
 _SMOOTH_DEG = 1.5
 _LEAST_SHARE = 1e-6
-_FADE_SHARE = 0.25
+_SHORT_SCAN_KNEE, _LEAST_KNEE = 0.25, 0.04
 
 
 def count_weights(geometry: ScanGeometry, counts: Array) -> Array:
@@ -34,12 +34,28 @@ def count_weights(geometry: ScanGeometry, counts: Array) -> Array:
     modes = ("wrap" if one_turn else "nearest", "nearest")
     variance = ndimage.gaussian_filter(variance, np.maximum(sigma, 0.8), mode=modes)
     # Where the stock weights fade a ray out, at the arc's or the panel's edge, so must these.
-    own = _fade(stock) / variance
-    return own / (own + _fade(1 - stock) / _at_opposite(geometry, variance, one_turn))
+    knee = _knee(geometry, stock)
+    own, other = (share**2 / (share**2 + knee**2) for share in (stock, 1 - stock))
+    own /= variance
+    return own / (own + other / _at_opposite(geometry, variance, one_turn))
 
 
-def _fade(stock: Array) -> Array:
-    return stock**2 / (stock**2 + _FADE_SHARE**2)
+def mirror_error(low_mm: float, pitch_mm: float) -> float:
+    """How far, in columns and up to ½, opposite rays miss each other on a panel from `low_mm`."""
+    return abs((2 * low_mm / pitch_mm + 0.5) % 1 - 0.5)
+
+
+def _knee(geometry: ScanGeometry, stock: Array) -> float:
+    """The stock weight below which a ray fades out.
+
+    A half-fan's quick fade wastes few photons, but leaves rings unless opposite rays coincide.
+    """
+    if not is_full_turn(geometry):
+        return _SHORT_SCAN_KNEE
+    low_mm, next_mm = geometry.u_edges_mm[:2]
+    columns = 1.5 + 20 * mirror_error(low_mm, next_mm - low_mm)
+    rising = np.sort(stock[0])
+    return float(np.clip(np.interp(columns, np.arange(len(rising)) + 0.5, rising), _LEAST_KNEE, 0.5))
 
 
 def _at_opposite(geometry: ScanGeometry, values: Array, one_turn: bool) -> Array:

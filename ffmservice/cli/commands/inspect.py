@@ -19,6 +19,7 @@ def command(
     mask: options.MaskOption = None,
     sensitivity: options.SensitivityOption = None,
     image_files_frame: options.ImageFilesFrameOption = "planning",
+    pilot_set: options.PilotSetOption = None,
     as_json: terminal.JsonFlag = False,
 ) -> None:
     """List the images, structures and isocentres in DICOM files, folders or zips.
@@ -43,6 +44,7 @@ def command(
         allow_different_patients=allow_different_patients,
         image_files_frame=image_files_frame,
         mask=mask,
+        pilot_set=pilot_set,
     )
     with terminal.progress_bar() as progress:
         report = inspect_inputs(
@@ -62,6 +64,8 @@ def _print_report(report: dict[str, Any]) -> None:
     for patient in report["patients"]:
         name, patient_id = patient["name"] or "no name", patient["id"] or "none"
         print(terminal.printable(f"Patient: {name}, ID {patient_id}"))
+    if (pilot := report["pilot"]) and pilot["kind"] in ("projections", "localizers"):
+        print(f"Pilot: {pilot['kind']}, giving {_joined(pilot['shape'], ' × ')} voxels")
     _section(
         ("Series", "Kind", "Label", "Date", "Position", "Voxels (z, y, x)", "Spacing (mm)", "Use"),
         (

@@ -73,6 +73,8 @@ class DicomFile:
     uid: str
     label: str
     patient: Patient
+    pixels_at: int | None = None
+    """Where in the file the pixels start, unless it is deflated or has none."""
 
     @property
     def name(self) -> str:
@@ -88,13 +90,19 @@ class DicomFile:
         return hashlib.sha256(self.source.read()).hexdigest()
 
     def with_pixels(self) -> Dataset:
-        """Read the whole object."""
+        """The pixel data, with the attributes that are needed to decode it."""
         data = self.source.read()
         self.__dict__["digest"] = hashlib.sha256(data).hexdigest()  # saves a second read
         with reading(self.name):
-            dataset = read_partial(io.BytesIO(_with_preamble(data)), force=True)
+            file = io.BytesIO(_with_preamble(data))
+            if self.pixels_at is None:
+                return read_partial(file, force=True)
+            file.seek(self.pixels_at)
+            implicit, little = self.header.original_encoding
+            dataset = read_dataset(file, bool(implicit), bool(little))
+            dataset.update(self.header.group_dataset(0x0028))
+            dataset.file_meta = self.header.file_meta
             if not dataset.file_meta.get("TransferSyntaxUID"):
-                implicit, little = dataset.original_encoding
                 explicit = uid.ExplicitVRLittleEndian if little else uid.ExplicitVRBigEndian
                 syntax = uid.ImplicitVRLittleEndian if implicit else explicit
                 dataset.file_meta.TransferSyntaxUID = syntax
@@ -150,14 +158,16 @@ def identify(source: Source) -> DicomFile | DamagedFile | None:
         with reading(source.name):
             if opening.get("TransferSyntaxUID") == uid.DeflatedExplicitVRLittleEndian:
                 header, has_pixels = _read_deflated_header(source)
+                pixels_at = None
             else:
-                header, has_pixels = _read_header(source, head)
+                header, pixels_at = _read_header(source, head)
+                has_pixels = pixels_at is not None
             kind = _KINDS.get(text(header, "SOPClassUID") or sop_class, Kind.OTHER)
             if kind in _IMAGES and not has_pixels:
                 raise ValueError("it ends before its pixels")
             label = next(filter(None, (text(header, keyword) for keyword in _LABELS)), "")
             instance = text(header, "SOPInstanceUID")
-            return DicomFile(source, header, kind, instance, label, _patient(header))
+            return DicomFile(source, header, kind, instance, label, _patient(header), pixels_at)
     except InputError as error:
         if error.reason != "FILE_DAMAGED":
             raise
@@ -183,18 +193,18 @@ def _opening(head: bytes, marked: bool) -> dict[str, str]:
         return {}
 
 
-def _read_header(source: Source, data: bytes) -> tuple[FileDataset, bool]:
-    """Parse ever more of the file, until the pixels or the end are reached."""
+def _read_header(source: Source, data: bytes) -> tuple[FileDataset, int | None]:
+    """Parse ever more of the file, up to its end or its pixels, and say where those start."""
     while len(data) < source.size:
         with contextlib.suppress(Exception):  # the part read may end anywhere
-            header, stop = _parse(data)
+            header, stop, position = _parse(data)
             if stop in _PIXEL_TAGS:
-                return header, True
+                return header, position
         data = _with_preamble(source.read(max(64 * len(data), 2**23)))
-    header, stop = _parse(data + _END_MARK)
+    header, stop, position = _parse(data + _END_MARK)
     if stop is None:
         raise ValueError("it ends in the middle of an attribute")
-    return header, stop in _PIXEL_TAGS
+    return header, position if stop in _PIXEL_TAGS else None
 
 
 def _read_deflated_header(source: Source) -> tuple[FileDataset, bool]:
@@ -208,12 +218,12 @@ def _read_deflated_header(source: Source) -> tuple[FileDataset, bool]:
         size += len(inflater.decompress(chunk))
         what = f"The inflated size in bytes of {source.name}"
         limits.check_limit(what, size, limits.MAX_FILE_BYTES, "Export it in smaller parts.")
-    header, stop = _parse(data)
+    header, stop, _ = _parse(data)
     return header, stop in _PIXEL_TAGS
 
 
-def _parse(data: bytes) -> tuple[FileDataset, int | None]:
-    """The dataset up to the pixels, the end mark or trailing zeros, and the tag that ended it."""
+def _parse(data: bytes) -> tuple[FileDataset, int | None, int]:
+    """The dataset up to the pixels, the end mark or trailing zeros; that tag; and its position."""
     stops: list[int] = []
 
     def is_end(tag: int, vr: str | None, length: int) -> bool:
@@ -222,7 +232,8 @@ def _parse(data: bytes) -> tuple[FileDataset, int | None]:
             stops.append(tag)
         return bool(stops)
 
-    return read_partial(io.BytesIO(data), is_end, force=True), stops[0] if stops else None
+    file = io.BytesIO(data)
+    return read_partial(file, is_end, force=True), stops[0] if stops else None, file.tell()
 
 
 def _patient(header: Dataset) -> Patient:

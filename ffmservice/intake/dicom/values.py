@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
-from pydicom.datadict import dictionary_description
+from pydicom.datadict import dictionary_description, dictionary_VR
 from pydicom.dataset import Dataset
 from pydicom.multival import MultiValue
 
@@ -34,6 +34,8 @@ def numbers(dataset: Dataset, keyword: str, count: int | None = None) -> Array:
     """A decimal or integer string as finite numbers. With `count`, that many must be there."""
     element = dataset.get_item(keyword)
     value = None if element is None else element.value
+    if isinstance(value, bytes) and dictionary_VR(keyword) not in ("DS", "IS"):
+        value = dataset[keyword].value  # a binary number
     try:
         if isinstance(value, bytes):
             # Far faster than pydicom's conversion, and also right for long values stored as UN.

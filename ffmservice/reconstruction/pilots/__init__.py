@@ -1,0 +1,1 @@
+"""From a rough look at the patient to CT numbers that are good enough to plan on."""
