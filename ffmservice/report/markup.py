@@ -1,0 +1,76 @@
+"""SVG elements, in which a plain string can only ever be text."""
+
+import base64
+import io
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from markupsafe import Markup, escape
+from PIL import Image
+
+from ffmservice.core.arrays import Array
+
+Value = str | float
+
+
+@dataclass(frozen=True)
+class Moving:
+    """An attribute or a text with one value for each stop of the slider; see slider.js."""
+
+    values: Sequence[Value]
+    first: int
+    """The stop that shows until the slider moves, and without scripts."""
+
+
+def element(name: str, *children: str | Moving, **attributes: Value | Moving) -> Markup:
+    """In an attribute's name, "_" stands for "-", and `kind` for "class"."""
+    tracks: dict[str, list[str]] = {}
+
+    def shown(key: str, value: Value | Moving) -> str:
+        if not isinstance(value, Moving):
+            return _written(value)
+        tracks[key] = [_written(each) for each in value.values]
+        return tracks[key][value.first]
+
+    keys = {key: "class" if key == "kind" else key.replace("_", "-") for key in attributes}
+    written = {keys[key]: shown(keys[key], value) for key, value in attributes.items()}
+    content = Markup().join(shown("text", child) for child in children)
+    if tracks:
+        written["data-stops"] = json.dumps(tracks, separators=(",", ":"))
+    # Single quotes, since JSON is full of double ones.
+    pairs = "".join(
+        f" {key}='{str(escape(value)).replace('&#34;', chr(34))}'" for key, value in written.items()
+    )
+    return Markup(f"<{name}{pairs}>{content}</{name}>")
+
+
+def group(*children: str, **attributes: Value | Moving) -> Markup:
+    return element("g", *children, **attributes)
+
+
+def text(x: float, y: float, words: str | Moving, kind: str = "") -> Markup:
+    return element("text", words, x=x, y=y, kind=kind)
+
+
+def path_data(x: Array, y: Array) -> str:
+    return "M" + " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x.tolist(), y.tolist(), strict=True))
+
+
+def png(pixels: Array) -> str:
+    """The address that holds bytes [rows, columns] or [rows, columns, 4] as an image."""
+    stream = io.BytesIO()
+    Image.fromarray(np.ascontiguousarray(pixels)).save(stream, "PNG", compress_level=4)
+    return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()
+
+
+def legible(words: str) -> str:
+    """Without control characters, which could hide or reorder the text around them."""
+    if isinstance(words, Markup) or words.isprintable():
+        return words
+    return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in words)
+
+
+def _written(value: Value) -> str:
+    return legible(value) if isinstance(value, str) else f"{round(float(value), 2):g}"

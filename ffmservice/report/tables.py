@@ -1,0 +1,158 @@
+"""The rows of the page's tables."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ffmservice.planning.result import Plan
+from ffmservice.report.verdict import Summary
+from ffmservice.report.verification import Measured
+from ffmservice.report.wording import plain, significant
+
+Rows = list[tuple[str, str]]
+
+_NEGLIGIBLE = 1e-3
+_ISOCENTER_SOURCES = {
+    "plan": "from the RT plan",
+    "point": "from a marked point",
+    "roi": "the ROI’s centre",
+    "given": "as given",
+}
+
+
+@dataclass(frozen=True)
+class OrganDose:
+    name: str
+    structures: list[str]
+    """Its contours; without any, the planner estimated where it lies."""
+    mgy: dict[str, float]
+    """By scan."""
+    limit_mgy: float | None
+
+
+def organ_doses(summary: Summary) -> tuple[list[OrganDose], list[str], float]:
+    """The organs by falling dose; the names of the others; and the dose that those stay below."""
+    scans = {name: summary["scans"][name] for name in ("plan", "conventional", "protocol")}
+    limits = summary["provenance"]["options"]["limits"]["organ_mean_mgy"]
+    organs = [
+        OrganDose(
+            name,
+            [
+                each["name"]
+                for each in summary["structures"]
+                if name in (each["tissue"], each["name"])
+            ],
+            {kind: scan["organ_doses_mgy"][name] for kind, scan in scans.items()},
+            limits.get(name),
+        )
+        for name in scans["plan"]["organ_doses_mgy"]
+    ]
+    organs.sort(key=lambda organ: -organ.mgy["plan"])
+    floor_mgy = _NEGLIGIBLE * max((max(organ.mgy.values()) for organ in organs), default=0.0)
+    shown = [organ for organ in organs if organ.limit_mgy or max(organ.mgy.values()) > floor_mgy]
+    return shown, [organ.name for organ in organs if organ not in shown], floor_mgy
+
+
+def scan_rows(plan: Plan) -> Rows:
+    """What the room must be set to."""
+    summary, acquisition = plan.summary, plan.program.acquisition
+    protocol, couch = acquisition.scanner.protocol, plan.options.couch
+    sense = "clockwise" if protocol.arc_deg > 0 else "counter-clockwise"
+    arc_deg = abs(protocol.arc_deg) * acquisition.frame_count / protocol.frames
+    orbit = f"{arc_deg:.0f}° {sense} from {plain(protocol.start_angle_deg % 360)}°"
+    orbit += f", helix of pitch {plain(protocol.pitch)}" * bool(protocol.pitch)
+    orbit += f", tilted {plain(protocol.tilt_deg)}°" * bool(protocol.tilt_deg)
+    source = summary["isocenter_source"]
+    low, high = (plain(round(mm, 1)) for mm in summary["scan_range_mm"])
+    seconds = acquisition.frame_count * acquisition.frame_interval_s
+    return [
+        ("Orbit", orbit),
+        ("Frames", f"{acquisition.frame_count} in {significant(seconds)} s"),
+        ("Tube", f"{plain(protocol.kvp)} kV, {significant(summary['total_mas'])} mAs in all"),
+        ("Protocol", f"{plain(protocol.current_ma)} mA, pulses of {plain(protocol.pulse_ms)} ms"),
+        (
+            "Isocentre (x, y, z)",
+            f"{_listed(*summary['isocenter_mm'])} mm, {_ISOCENTER_SOURCES.get(source, source)}",
+        ),
+        ("Scan range", f"z from {low} to {high} mm"),
+        (
+            "Couch",
+            f"lateral, longitudinal, vertical: "
+            f"{_listed(couch.lateral_mm, couch.longitudinal_mm, couch.vertical_mm)} mm; "
+            f"rotation, pitch, roll: {_listed(couch.rotation_deg, couch.pitch_deg, couch.roll_deg)}°",
+        ),
+        (
+            "Design sinogram",
+            "{} views × {} rows × {} columns".format(*plan.fields["fluence"].shape),
+        ),
+        (
+            "Organs and weights of",
+            f"a {summary['sex']} adult" if summary["sex"] else "both sexes’ mean",
+        ),
+    ]
+
+
+def identity_rows(plan: Plan) -> Rows:
+    """What ties the page to its inputs."""
+    provenance, context = plan.summary["provenance"], plan.schedule.context
+    rows = [
+        ("Software", f"ffmservice {provenance['software_version']}, seed {provenance['seed']}"),
+        ("Study", plan.patient.study_uid),
+        ("Frame of reference", plan.patient.frame_of_reference_uid),
+        *((f"SHA-256, {role}", digest) for role, digest in provenance["input_digests"].items()),
+        ("SHA-256, scanner", context.scanner_digest),
+        ("SHA-256, device", context.device_digest),
+    ]
+    return [row for row in rows if row[1]]
+
+
+def setting_rows(plan: Plan) -> Rows:
+    """The options that differ from their defaults, and all of the device's settings."""
+    options = plan.options.model_dump(
+        mode="json",
+        exclude_defaults=True,
+        exclude={"scanner", "device", "device_settings", "couch"},
+    )
+    device = plan.program.device.settings.model_dump(mode="json", exclude={"format_version"})
+    for settings, table in ((options, "hounsfield_table"), (device, "calibration")):
+        if settings.get(table):
+            settings[table] = "a table of the user’s"
+    return [("Options", "; ".join(_settings(options))), ("Device", "; ".join(_settings(device)))]
+
+
+def condition_rows(measured: Measured) -> Rows:
+    settings = measured.settings
+    setup = {key: value for key, value in settings.setup.items() if value not in (0, [0, 0, 0])}
+    return [
+        (
+            "Scans",
+            f"{settings.repeats} under each exposure, of the schedule as "
+            f"{'read back from the controller' if measured.delivered else 'planned'}; "
+            f"{settings.reconstruction} FDK, pixels of {plain(settings.pixel_mm)} mm",
+        ),
+        (
+            "Dose of each",
+            f"{significant(measured.simulated_dose_msv)} mSv simulated, "
+            f"{significant(measured.planned_dose_msv)} mSv planned",
+        ),
+        (
+            "Patient",
+            "a CT given for the purpose" if measured.patient_given else "the plan’s own CT",
+        ),
+        ("Set-up error", "; ".join(_settings(setup)) or "none"),
+        ("Physics", "; ".join(_settings(settings.physics))),
+    ]
+
+
+def _settings(values: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    for key, value in values.items():
+        if isinstance(value, Mapping):
+            yield from _settings(value, f"{prefix}{key}.")
+        elif value is not None:
+            written = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+            yield f"{prefix}{key}\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{written}"
+
+
+def _listed(*values: float) -> str:
+    return ", ".join(plain(round(value, 1)) for value in values)

@@ -1,0 +1,172 @@
+"""The verdict, in words. Each sentence follows from summary.json and verification.json alone."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from ffmservice.report.verification import Measured
+from ffmservice.report.wording import less_or_more, plain, significant
+
+Summary = Mapping[str, Any]
+Tone = Literal["better", "doubtful", "worse"]
+
+_EVEN = 0.01
+_RECONSTRUCTIONS = {
+    "stock": "the scanner’s stock FDK",
+    "statistical": "a statistical reconstruction",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    tone: Tone
+    headline: str
+    findings: list[str]
+    """What the headline means for the patient, and whatever qualifies it."""
+    method: list[str]
+
+
+def verdict_of(summary: Summary, deliverable: bool, measured: Measured | None) -> Verdict:
+    tone, headline = _headline(summary)
+    if measured and tone == "better" and measured.interval[0] <= 1:
+        worse = measured.interval[1] < 1
+        tone = "worse" if worse else "doubtful"
+        outcome = "measured a loss" if worse else "did not confirm it"
+        headline = f"A gain is predicted, but the simulator {outcome}."
+    if not deliverable:
+        tone = "doubtful" if tone == "better" else tone
+        headline = f"A reference that no device can deliver. {headline}"
+    findings = [*_meaning(summary), *_qualifications(summary), _measurement(measured)]
+    return Verdict(tone, headline, findings, list(_method(summary, deliverable)))
+
+
+def has_own_weights(summary: Summary) -> bool:
+    """Whether "equal dose" is by the user's sensitivity, so that effective doses differ."""
+    doses = [summary["scans"][name]["effective_dose_msv"] for name in ("conventional", "uniform")]
+    return not all(math.isclose(summary["effective_dose_msv"], d, rel_tol=1e-4) for d in doses)
+
+
+def _headline(summary: Summary) -> tuple[Tone, str]:
+    gain, noise, lead = summary["gain"]["conventional"], "noise", "At"
+    dose = "weighted dose" if has_own_weights(summary) else "dose"
+    if summary["peak_gain"]:
+        gain, noise = summary["peak_gain"], "peak noise"
+    if summary["pilot_dose_msv"]:
+        gain *= summary["gain_after_pilot"] / summary["gain"]["conventional"]
+        lead = "With its pilot counted, and at"
+    refinement = summary["refinement"]
+    error = refinement["gain_standard_error"]["conventional"] if refinement else 0.0
+    if abs(gain - 1) <= max(_EVEN, 2 * error):
+        return (
+            "doubtful",
+            f"{lead} equal {dose}, this plan is no better than the conventional scan.",
+        )
+    if summary["goal"] == "least-dose":
+        claim = f"{lead} equal noise, this plan gives {less_or_more(1 / gain)} {dose}"
+    else:
+        claim = f"{lead} equal {dose}, this plan has {less_or_more(gain**-0.5)} {noise}"
+    if gain < 1:
+        return "worse", f"Worse than the conventional scan. {claim}."
+    return "better", f"{claim} than the conventional scan."
+
+
+def _meaning(summary: Summary) -> Iterator[str]:
+    ours, protocol = summary["scans"]["plan"], summary["scans"]["protocol"]
+    gain = summary["gain"]["conventional"]
+
+    def beside_protocol(key: str, unit: str) -> str:
+        ratio = ours[key] / protocol[key]
+        relation = "the same as" if abs(ratio - 1) < 0.005 else f"{less_or_more(ratio)} than"
+        theirs = "" if abs(ratio - 1) < 0.005 else f" ({significant(protocol[key])} {unit})"
+        return f"{significant(ours[key])} {unit}, {relation} with the protocol{theirs}"
+
+    yield (
+        f"As scheduled, the effective dose is {beside_protocol('effective_dose_msv', 'mSv')}. "
+        f"The noise is {beside_protocol('noise_hu', 'HU')}."
+    )
+    if summary["goal"] == "least-dose":
+        allowed = summary["provenance"]["options"]["noise_ratio"] or 1.0
+        level = (
+            "the protocol’s noise"
+            if allowed == 1
+            else f"{plain(allowed)} times the protocol’s noise"
+        )
+        caveat = " The dose saved by accepting more noise is not counted as gain." * (allowed > 1)
+        yield f"The goal was the least dose at {level}.{caveat}"
+    elif gain > 1 + _EVEN:
+        yield (
+            f"The goal was the least noise, so the gain of {gain:.2f} is spent on the image. Spent "
+            f"on dose, it would be {less_or_more(1 / gain)} dose than the conventional scan at "
+            "equal noise."
+        )
+
+
+def _qualifications(summary: Summary) -> Iterator[str]:
+    gain = summary["gain"]["conventional"]
+    if peak := summary["peak_gain"]:
+        yield (
+            f"The plan aims at the ROI’s noisiest voxel. There it gains {peak:.2f} over a "
+            f"conventional scan with the same aim; in mean variance its gain is {gain:.2f}."
+        )
+    if pilot_msv := summary["pilot_dose_msv"]:
+        yield (
+            f"The pilot took a further {significant(pilot_msv)} mSv, which the conventional scan "
+            f"does not need. That brings the gain from {gain:.2f} to "
+            f"{summary['gain_after_pilot']:.2f}. The tables and maps leave the pilot out."
+        )
+    if has_own_weights(summary):
+        theirs = summary["scans"]["conventional"]["effective_dose_msv"]
+        yield (
+            "Doses are made equal by your own sensitivity weights. In ICRP 103 effective dose, the "
+            f"plan gives {less_or_more(summary['effective_dose_msv'] / theirs)} than the "
+            "conventional scan that it is compared with."
+        )
+    if search := summary["search"]:
+        further = f" That gains a further {search['gain']:.2f}." if search["gain"] else ""
+        yield (
+            f"A search chose {plain(search['kvp'])} kV and a start at "
+            f"{plain(search['start_angle_deg'])}°, for the plan and its baselines alike.{further}"
+        )
+
+
+def _measurement(measured: Measured | None) -> str:
+    if not measured:
+        return "All of this is predicted. No simulated scan has verified this schedule."
+    low, high = measured.interval
+    predicted = measured.predicted_gain
+    place = "below" if predicted < low else "above" if predicted > high else "inside"
+    return (
+        f"The simulator measured a gain of {measured.measured_gain:.2f} (95% interval {low:.2f} to "
+        f"{high:.2f}). The predicted {predicted:.2f} lies {place} that interval."
+    )
+
+
+def _method(summary: Summary, deliverable: bool) -> Iterator[str]:
+    options, kind = summary["provenance"]["options"], summary["reconstruction"]
+    other = next(each for each in _RECONSTRUCTIONS if each != kind)
+    share = options["roi_share"]
+    yield (
+        "The gain is the baseline’s image variance over the plan’s, at equal dose. Variance is "
+        f"averaged with {share:.0%} of the weight on the ROI and its margin of "
+        f"{plain(options['roi_margin_mm'])} mm, and {1 - share:.0%} on the rest of the scanned body."
+    )
+    yield f"It comes from the {summary['gain_method']}."
+    if refinement := summary["refinement"]:
+        error = refinement["gain_standard_error"]["conventional"]
+        yield f"Its standard error is {error:.3f}. Noise in HU is still the fast engine’s."
+    yield (
+        f"It holds for {_RECONSTRUCTIONS[kind]}; with {_RECONSTRUCTIONS[other]} it is "
+        f"{summary['gain_by_reconstruction'][other]['conventional']:.2f}."
+    )
+    if deliverable and summary["ideal_gain"]:
+        yield f"A modulator free to set every ray would gain {summary['ideal_gain']:.2f}."
+    yield (
+        f"Noise is for voxels of {summary['voxel_mm']:.1f} mm; a clinical image with finer voxels "
+        "has more, in every scan."
+    )
+    yield (
+        "Dose is calculated on this patient’s CT, with scatter, and weighted by ICRP 103."
+        if options["scatter"]
+        else "Dose leaves out scatter, so it is too low, above all outside the beam."
+    )

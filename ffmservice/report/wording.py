@@ -1,0 +1,41 @@
+"""Numbers as the page writes them."""
+
+import math
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def significant(value: float) -> str:
+    """Three significant digits, with a power of ten only for the very large and the very small."""
+    value = float(f"{value:.3g}")
+    if value == 0:
+        return "0"
+    exponent = math.floor(math.log10(abs(value)))
+    if -5 < exponent < 5:
+        return _with_minus(f"{value:.{max(0, 2 - exponent)}f}")
+    return f"{value / 10.0**exponent:.2f} × {power_of_ten(exponent)}"
+
+
+def plain(value: float) -> str:
+    """A setting or a tick, without trailing zeros."""
+    return _with_minus(f"{round(value, 9) + 0.0:g}")
+
+
+def power_of_ten(exponent: int) -> str:
+    return "10" + str(exponent).translate(_RAISED)
+
+
+def change(ratio: float) -> str:
+    """1.2 is +20%."""
+    percent = round(100 * (ratio - 1))
+    return _with_minus(f"{percent:+d}%") if percent else "0%"
+
+
+def less_or_more(ratio: float) -> str:
+    """0.8 is "20% less"."""
+    share = abs(ratio - 1)
+    return f"{share:.{1 if share < 0.02 else 0}%} {'less' if ratio < 1 else 'more'}"
+
+
+def _with_minus(digits: str) -> str:
+    return digits.replace("-", "−")
