@@ -13,6 +13,7 @@ from ffmservice.devices.program import Program
 from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.physics.spectrum import Spectrum, tube_spectrum
+from ffmservice.reconstruction.weights import mirror_error
 
 MOST_BINS = 2**26
 
@@ -34,6 +35,11 @@ def sampling(acquisition: Acquisition, pixel_mm: float) -> Binning:
     detector, size_mm = scanner.detector, pixel_mm * scanner.magnification
     rows = int(np.clip(round(rows * detector.row_pitch_mm / size_mm), min(rows, 4), rows))
     columns = int(np.clip(round(columns * detector.column_pitch_mm / size_mm), 8, columns))
+    if detector.half_fan:
+        # Columns that opposite rays share let their weights change quickly without rings.
+        (low_mm, high_mm), spare = detector.u_range_mm, max(1, columns // 16)
+        near = range(max(8, columns - spare), min(detector.columns, columns + spare) + 1)
+        columns = min(near, key=lambda count: mirror_error(low_mm, (high_mm - low_mm) / count))
     most_per_view = max(1, scanner.protocol.frames // _LEAST_VIEWS_PER_TURN)
     views = frames // min(-(-frames // _MOST_VIEWS), most_per_view)
     if views * rows * columns > MOST_BINS:

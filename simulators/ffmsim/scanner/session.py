@@ -14,6 +14,7 @@ from ffmservice.devices.program import Program
 from ffmservice.export import dicom
 from ffmservice.geometry.case import Case
 from ffmservice.geometry.grid import Volume
+from ffmservice.geometry.resampling import resample
 from ffmservice.geometry.scanner import Scanner
 from ffmsim.files import rtk
 from ffmsim.files.patient import (
@@ -86,7 +87,11 @@ class Session:
                 matrix = self.setup.transform(self.isocenter_mm, patient.position)
                 write_registration(images, moving, matrix, today, folder / "REG.dcm")
             elif self.case.structures:
-                structures = self.setup.structures(self.case, self.isocenter_mm)
+                structures = [
+                    each
+                    for each in self.setup.structures(self.case, self.isocenter_mm)
+                    if each.coverage is None or resample(each.coverage, ct.grid).max() > 0.5
+                ]
                 write_structures(structures, ct.grid, images, today, folder / "ct" / "RS.dcm")
         progress("Writing projections", 0.85)
         if "rt-image" in outputs:

@@ -1,0 +1,136 @@
+"""`ffm verify`: its statistics, and its agreement with the planner."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ffmservice.geometry.scanner import scanner_preset
+from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.planner import plan_scene, set_scene
+from ffmservice.planning.scene.scene import Scene
+from ffmservice.planning.storage import save_plan
+from ffmsim.phantoms import phantom
+from ffmsim.scanner.scan import Physics
+from ffmsim.scanner.subject import Setup
+from ffmsim.verification import VerifySettings, verify
+from ffmsim.verification.statistics import variance_ratio, weighted_variance
+from tests.support import ffm
+
+CLEAN = Physics(scatter=False, electronic_noise=False)
+QUICK = VerifySettings(
+    repeats=8, pixel_mm=5, histories=150_000, baselines=(), physics=CLEAN, images=False
+)
+FLAGS = "--repeats", 4, "--pixel-mm", 8, "--histories", 20_000
+
+
+@pytest.fixture(scope="module")
+def scene():
+    scanner = scanner_preset("truebeam-thorax").with_protocol(frames=180, frame_rate_hz=3)
+    return set_scene(phantom("thorax", 5), PlanOptions(roi="PTV", scanner=scanner, voxel_mm=12))
+
+
+def planned(scene, **changes):
+    return plan_scene(Scene(scene.physics, scene.acquisition, scene.options.changed(**changes)))
+
+
+@pytest.fixture(scope="module")
+def wedge(scene):
+    return planned(scene)
+
+
+@pytest.fixture
+def folder(wedge, tmp_path):
+    save_plan(wedge, tmp_path / "plan")
+    return tmp_path / "plan"
+
+
+@pytest.mark.parametrize("paired", [0.0, 0.9])
+def test_intervals_hold_the_truth_19_times_in_20(paired):
+    rng, hits = np.random.default_rng(0), np.zeros(2)
+    for _ in range(600):
+        # Runs of eight points share their noise, as neighbouring voxels do.
+        first, other = np.repeat(rng.standard_normal((2, 40, 8)), 8, axis=1)
+        second = paired * first + np.sqrt(1 - paired**2) * other
+        weights = rng.uniform(0.5, 1.5, len(first))
+        intervals = (
+            weighted_variance(5 + first, weights).positive_interval,
+            variance_ratio(2 * first, second, weights, 0.0).positive_interval,
+        )
+        hits += [low < truth < high for truth, (low, high) in zip((1, 4), intervals, strict=True)]
+    assert np.all((hits / 600 > 0.925) & (hits / 600 < 0.985))
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"device": "ideal"}, {"reconstruction": "statistical"}], ids=str
+)
+def test_the_measured_saving_is_the_predicted_one(scene, wedge, changes):
+    found = verify(planned(scene, **changes) if changes else wedge, QUICK).summary
+    assert found["predicted_saving"] > 0.1
+    assert found["measured_saving"] == pytest.approx(found["predicted_saving"], rel=0.25)
+    assert found["saving_interval"][0] > 0
+    assert found["simulated_dose_msv"] == pytest.approx(found["planned_dose_msv"], rel=0.06)
+    assert max(map(abs, found["bias_hu"].values())) < 15
+    assert not found["warnings"]
+
+
+def test_the_conventional_scan_gains_nothing_over_itself_at_any_dose(wedge):
+    conventional = wedge.baselines["conventional"]
+    doubled = replace(conventional, current_ma=2 * conventional.current_ma)
+    found = verify(wedge, QUICK, delivered=doubled).summary
+    low, high = found["interval"]
+    assert low < 1 < high < 1.04
+    assert found["simulated_dose_msv"] > 1.5 * found["planned_dose_msv"]
+    assert any("does not exclude zero" in warning for warning in found["warnings"])
+
+
+def test_a_patient_far_from_where_they_were_planned_loses_the_gain(wedge):
+    found = verify(wedge, QUICK.changed(setup=Setup(shift_mm=(-70, 0, 40)))).summary
+    assert found["interval"][1] < 0.95 * found["predicted_gain"]
+
+
+def test_the_command_writes_its_files_and_keeps_earlier_ones(folder):
+    (folder / "report.html").write_text("")
+    result = ffm("verify", folder, *FLAGS, "--json")
+    assert result.returncode == 0, result.stderr
+    text = (folder / "verification.json").read_text()
+    found = json.loads(text)
+    assert found == json.loads(result.stdout)
+    assert found["interval"][0] < found["measured_gain"] < found["interval"][1]
+    assert set(found["bias_hu"]) == {"plan", "conventional", "protocol", "uniform"}
+    assert found["settings"]["physics"]["scatter"]
+    assert f"{found['measured_gain']:.2f}" in (folder / "report.html").read_text()
+    with np.load(folder / "verification.npz") as images:
+        inside = images["weighted_axial"]
+        both = [images[f"{name}_axial_hu"][inside] for name in ("plan", "truth")]
+        assert np.corrcoef(both)[0, 1] > 0.95
+
+    again = ffm("verify", folder, *FLAGS)
+    assert (again.returncode, "--overwrite" in again.stderr) == (2, True)
+    assert (folder / "verification.json").read_text() == text
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        (("--repeats", 1), "repeats"),
+        (("--shift-mm", "5"), "three numbers"),
+        (("--patient", "pelvis"), "frame of reference"),
+        (("--delivery", "summary.json"), "no delivery record"),
+    ],
+)
+def test_bad_input_is_refused_and_leaves_nothing(folder, flags, said):
+    before = set(folder.iterdir())
+    result = ffm("verify", ".", *flags, cwd=folder)
+    assert (result.returncode, said in result.stderr) == (2, True), result.stderr
+    assert set(folder.iterdir()) == before
+
+
+def test_a_planned_schedule_can_be_scanned(folder, tmp_path):
+    flags = "--schedule", folder, "--output", "rtk", "--pixel-mm", 10, "--json"
+    result = ffm("simulate", "scan", "thorax", *flags, "--out", tmp_path / "scan")
+    assert result.returncode == 0, result.stderr
+    planned_mas = json.loads((folder / "summary.json").read_text())["total_mas"]
+    assert json.loads(result.stdout)["total_mas"] == pytest.approx(planned_mas)
+    assert {path.name for path in (tmp_path / "scan").iterdir()} == {"rtk", "scan.json"}
