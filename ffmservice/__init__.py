@@ -1,1 +1,91 @@
-"""Fluence field modulation for CT: less dose at the same noise."""
+"""Plans the X-ray fluence of a CT scan ray by ray. See docs/python.md.
+
+The names here, and those that docs/plugins.md lists, are the public interface. Each is imported
+on first use, so that the command line starts at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ffmservice.core.errors import CancelledError, FfmError, InfeasibleError, InputError
+    from ffmservice.design.bare import Problem, Solution, load_problem, solve
+    from ffmservice.geometry.case import Case, Isocenter, Patient, Structure
+    from ffmservice.geometry.couch import CouchPose
+    from ffmservice.geometry.grid import Grid, Volume
+    from ffmservice.geometry.scanner import Scanner, load_scanner
+    from ffmservice.intake.reader import read_case
+    from ffmservice.intake.selection import Selection
+    from ffmservice.planning.comparison import compare
+    from ffmservice.planning.options import Limits, PlanOptions, Prior
+    from ffmservice.planning.planner import plan
+    from ffmservice.planning.replan import replan
+    from ffmservice.planning.result import Exposure, Plan
+    from ffmservice.planning.storage import load_plan, save_plan
+    from ffmservice.report.page import write_report
+    from ffmservice.service.client import Client, Credentials
+
+_MODULES = {
+    "core.errors": ("CancelledError", "FfmError", "InfeasibleError", "InputError"),
+    "design.bare": ("Problem", "Solution", "load_problem", "solve"),
+    "geometry.case": ("Case", "Isocenter", "Patient", "Structure"),
+    "geometry.couch": ("CouchPose",),
+    "geometry.grid": ("Grid", "Volume"),
+    "geometry.scanner": ("Scanner", "load_scanner"),
+    "intake.reader": ("read_case",),
+    "intake.selection": ("Selection",),
+    "planning.comparison": ("compare",),
+    "planning.options": ("Limits", "PlanOptions", "Prior"),
+    "planning.planner": ("plan",),
+    "planning.replan": ("replan",),
+    "planning.result": ("Exposure", "Plan"),
+    "planning.storage": ("load_plan", "save_plan"),
+    "report.page": ("write_report",),
+    "service.client": ("Client", "Credentials"),
+}
+
+__all__ = [
+    "CancelledError",
+    "Case",
+    "Client",
+    "CouchPose",
+    "Credentials",
+    "Exposure",
+    "FfmError",
+    "Grid",
+    "InfeasibleError",
+    "InputError",
+    "Isocenter",
+    "Limits",
+    "Patient",
+    "Plan",
+    "PlanOptions",
+    "Prior",
+    "Problem",
+    "Scanner",
+    "Selection",
+    "Solution",
+    "Structure",
+    "Volume",
+    "compare",
+    "load_plan",
+    "load_problem",
+    "load_scanner",
+    "plan",
+    "read_case",
+    "replan",
+    "save_plan",
+    "solve",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,6 +1,7 @@
 """The `ffm` command: it finds a subcommand, runs it, and turns errors into exit codes."""
 
 import importlib
+import io
 import pkgutil
 import sys
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import Annotated
 import typer
 
 from ffmservice.cli import commands
+from ffmservice.cli.terminal import printable
 from ffmservice.core.errors import FfmError, InputError
 
 
@@ -58,8 +60,11 @@ def _add(app: typer.Typer, name: str, command: typer.Typer | Callable[..., None]
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # names must not crash an ASCII terminal
     try:
         build_app()()
     except FfmError as error:
-        print(f"ffm: {error.message}", file=sys.stderr)
+        print(f"ffm: {printable(error.message)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

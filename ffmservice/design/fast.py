@@ -30,8 +30,8 @@ class Backprojection:
         self.projector = projector
         geometry, grid = projector.geometry, projector.grid
         to_axis = geometry.source_axis_mm / geometry.source_detector_mm
-        offsets_mm = np.subtract.outer(geometry.u_mm, geometry.u_mm) * to_axis
-        squared = _ramp_kernel(offsets_mm / grid.spacing_mm[2]) ** 2
+        columns = np.arange(geometry.shape[2])
+        squared = _ramp_kernel(np.subtract.outer(columns, columns)) ** 2
         self._squared_ramp = (squared / squared.sum(axis=0).max()).astype(np.float32)
         area_mm2 = geometry.bin_area_mm2 * to_axis**2
         # One area turns a line integral into a sum over voxels, the other sums the squared ramp.
@@ -45,6 +45,18 @@ class Backprojection:
     def demand(self, voxel_weights: Array) -> Array:
         """g: the weighted variance that one unit of variance in each bin leaves in the image."""
         return self._scale * (self.projector.forward(voxel_weights) @ self._squared_ramp)
+
+    @functools.cached_property
+    def obliquity(self) -> Array:
+        """[views, 1, columns]: what square voxels add to a statistical reconstruction's demand.
+
+        Along their diagonals they hold higher frequencies, which that reconstruction must find.
+        """
+        geometry = self.projector.geometry
+        rays = geometry.column_points_mm() - geometry.source_mm[:, None]
+        along_axes = (rays @ self.projector.grid.axes[1:].T) ** 2
+        secant_squared = along_axes.sum(axis=-1) / along_axes.max(axis=-1)
+        return secant_squared[:, None] * np.pi / 4  # its mean over all directions is 4/π
 
     def variances(self, bin_variances: Array) -> Array:
         """The transpose of `demand`."""
@@ -89,19 +101,24 @@ class StockLoss(FastLoss):
 class PooledLoss(FastLoss):
     """A reconstruction that weights the rays on one line by their information."""
 
+    def __init__(self, backprojection: Backprojection, demand: Array) -> None:
+        super().__init__(backprojection, demand)
+        self._factors = backprojection.pooling.shares * backprojection.obliquity
+        self._line_demand = demand * self._factors
+
     def score(self, information: Array) -> Score:
         pooling = self.backprojection.pooling
         pooled = self._pooled(information)
-        terms = self.demand * pooling.shares / pooled
+        terms = self._line_demand / pooled
         return Score(float(terms.sum()), pooling.spread(terms / pooled))
 
     def _bin_variances(self, information: Array) -> Array:
-        return self.backprojection.pooling.shares / self._pooled(information)
+        return self._factors / self._pooled(information)
 
     def _pooled(self, information: Array) -> Array:
         return np.maximum(self.backprojection.pooling.gather(information), _LEAST_INFORMATION)
 
 
 def _ramp_kernel(offsets: Array) -> Array:
-    """The ramp filter, cut off at the voxels' Nyquist frequency, at offsets in voxels."""
+    """The ramp filter, cut off at the Nyquist frequency, at offsets in bins."""
     return np.sinc(offsets) / 2 - np.sinc(offsets / 2) ** 2 / 4

@@ -131,6 +131,13 @@ class Scanner(Settings):
         """The longest field along the rotation axis, at the isocentre."""
         return self.detector.rows * self.detector.row_pitch_mm / self.magnification
 
+    def digest(self) -> str:
+        """Of all but the voltage, current and start angle, which a schedule may choose."""
+        chosen = dict.fromkeys(("kvp", "current_ma", "start_angle_deg"), 0.0)
+        return Settings.digest(
+            self.model_copy(update={"protocol": self.protocol.model_copy(update=chosen)})
+        )
+
     def with_protocol(self, **changes: float) -> "Scanner":
         """This scanner with some values of its protocol replaced."""
         return self.changed(protocol=self.protocol.changed(**changes))

@@ -1,6 +1,7 @@
 """What a scan achieves: the contents of summary.json and fields.npz."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -10,16 +11,23 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress, part
-from ffmservice.devices.program import Program
-from ffmservice.planning.gains import Gains, at_dose, fast_gains, ideal_gain, peak_gain
+from ffmservice.devices.program import Program, protocol_program
+from ffmservice.planning.cautions import cautions
+from ffmservice.planning.gains import (
+    Gains,
+    at_dose,
+    fast_gains,
+    ideal_gain,
+    peak_gain,
+    probed_gains,
+)
 from ffmservice.planning.optimise.design import Scan
-from ffmservice.planning.optimise.engines import HU_PER_ATTENUATION, fast_engine
-from ffmservice.planning.optimise.goals import budget_after_pilot_msv, planned_task
+from ffmservice.planning.optimise.engines import fast_engine
 from ffmservice.planning.options import Reconstruction
 from ffmservice.planning.refine import Refinement
-from ffmservice.planning.scene.placement import always_seen, reach_mm
+from ffmservice.planning.scene.placement import reach_mm
 from ffmservice.planning.scene.response import Beamlets
-from ffmservice.planning.scene.scene import Scene
+from ffmservice.planning.scene.scene import HU_PER_ATTENUATION, Scene
 
 FORMAT_VERSION = 1
 
@@ -29,7 +37,6 @@ _METHODS = {
     "statistical": "fast engine: the variance of FDK that weights opposite rays by their counts",
     "refined": "matrix-free engine: the statistical loss Tr(B H⁻¹ Bᵀ), from fresh random probes",
 }
-_NOTICEABLE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,26 +57,27 @@ def assess(
 ) -> Assessment:
     options, beamlets, facts = scene.options, scan.beamlets, scene.anatomy.facts
     reconstruction = options.planned_reconstruction
-    engines = {kind: fast_engine(scene, kind) for kind in _RECONSTRUCTIONS}
-    by_kind = {
-        kind: fast_gains(scene, scan, engine, part(progress, 0.3 * index, 0.3 * index + 0.3))
-        for index, (kind, engine) in enumerate(engines.items())
-    }
-    progress("Scoring the baselines", 0.6)
-    engine = engines[reconstruction]
-    ideal = ideal_gain(scene, by_kind[reconstruction], beamlets, engine)
-    if refinement:
-        by_kind["statistical"] = refinement.gains
-    gains = by_kind[reconstruction]
-    cost_msv, gain = beamlets.total(scene.cost_msv), gains.over["conventional"]
+    cost_msv = beamlets.total(scene.cost_msv)
     scans = {
         "plan": beamlets,
-        "conventional": at_dose(scene, gains.conventional.beamlets, cost_msv),
         "protocol": scene.protocol,
         "uniform": at_dose(scene, scene.uniform, cost_msv),
     }
-    progress("Adding up the organ doses", 0.8)
-    peak = options.goal == "least-peak-noise"
+    # Tracing the dose frees the interpreter, so it runs beside the baselines' optimisation.
+    tracer = ThreadPoolExecutor(1)
+    try:
+        tracing = {name: tracer.submit(scene.joules, each) for name, each in scans.items()}
+        by_kind = _gains(scene, scan, refinement, part(progress, 0, 0.8))
+        gains, engine = by_kind[reconstruction], fast_engine(scene, reconstruction)
+        scans["conventional"] = at_dose(scene, gains.conventional.beamlets, cost_msv)
+        tracing["conventional"] = tracer.submit(scene.joules, scans["conventional"])
+        progress("Adding up the organ doses", 0.8)
+        ideal = ideal_gain(scene, gains.conventional.beamlets, cost_msv, engine)
+        joules = {name: job.result() for name, job in tracing.items()}
+    finally:
+        tracer.shutdown(cancel_futures=True)
+    progress("Writing the summary", 0.95)
+    gain, peak = gains.over["conventional"], options.goal == "least-peak-noise"
     summary = {
         "format_version": FORMAT_VERSION,
         "effective_dose_msv": beamlets.total(scene.effective_msv),
@@ -82,46 +90,69 @@ def assess(
         "peak_gain": peak_gain(scene, scan, engine) if peak else None,
         "pilot_dose_msv": facts["pilot_dose_msv"],
         "gain_after_pilot": gain * cost_msv / (cost_msv + facts["pilot_dose_msv"]),
-        "refinement": _refinement(refinement) if refinement else None,
+        "refinement": _refinement(refinement, gains) if refinement else None,
         "search": search,
         "scans": {
             name: {
-                "effective_dose_msv": each.total(scene.effective_msv),
+                "effective_dose_msv": scans[name].total(scene.effective_msv),
                 "noise_hu": HU_PER_ATTENUATION
-                * math.sqrt(engine.loss.score(each.information).loss),
-                "organ_doses_mgy": scene.organ_doses_mgy(each),
+                * math.sqrt(engine.loss.score(scans[name].information).loss),
+                "organ_doses_mgy": scene.anatomy.organ_doses_mgy(joules[name]),
             }
-            for name, each in scans.items()
+            for name in ("plan", "conventional", "protocol", "uniform")
         },
         "total_mas": float(scan.program.exposure_mas.sum()),
+        "protocol_mas": float(protocol_program(scene.acquisition, scene.bowtie).exposure_mas.sum()),
         **_setup(scene, scan),
-        "warnings": [*facts["warnings"], *_warnings(scene, scan, by_kind)],
-        "provenance": {
-            "software_version": version("ffmservice"),
-            "schedule_digest": schedule_digest,
-            "input_digests": facts["input_digests"],
-            "seed": options.seed,
-            "options": options.model_dump(mode="json"),
-        },
     }
-    fields = _fields(scene, beamlets, "") | _fields(scene, scans["conventional"], "conventional_")
-    fields |= {
+    summary["warnings"] = [*facts["warnings"], *cautions(scene, scan, summary, refinement)]
+    summary["provenance"] = {
+        "software_version": version("ffmservice"),
+        "schedule_digest": schedule_digest,
+        "input_digests": facts["input_digests"],
+        "seed": options.seed,
+        "options": options.model_dump(mode="json"),
+    }
+    fields = {
+        **_fields(scene, beamlets, joules["plan"], ""),
+        **_fields(scene, scans["conventional"], joules["conventional"], "conventional_"),
         "roi_weight": scene.projector.forward(scene.voxel_weights),
         "source": scene.geometry.source_mm,
         "angle_deg": scene.geometry.angle_deg,
         "frame_edges": scene.binning.frame_edges,
         "bin_centers": scene.geometry.bin_centers_mm().astype(np.float32),
+        "dose_affine": scene.anatomy.hu.grid.affine,
+        "noise_affine": scene.grid.affine,
         "format_version": np.array(FORMAT_VERSION),
     }
     return Assessment(summary, fields, gains.conventional.program)
 
 
-def _fields(scene: Scene, beamlets: Beamlets, prefix: str) -> dict[str, Array]:
+def _gains(
+    scene: Scene, scan: Scan, refinement: Refinement | None, progress: Progress
+) -> dict[Reconstruction, Gains]:
+    """Under each reconstruction, against the conventional scan that is best for it."""
+    share = 0.02 if refinement else 0.5
+    by_kind = {
+        kind: fast_gains(
+            scene, scan, fast_engine(scene, kind), part(progress, start, start + share)
+        )
+        for kind, start in zip(_RECONSTRUCTIONS, (0, share), strict=True)
+    }
+    if refinement:
+        report = part(progress, 2 * share, 1)
+        by_kind["statistical"] = probed_gains(scene, refinement, by_kind["statistical"], report)
+    return by_kind
+
+
+def _fields(scene: Scene, beamlets: Beamlets, joules: Array, prefix: str) -> dict[str, Array]:
     return {
         f"{prefix}fluence": beamlets.fluence,
         f"{prefix}transmission": beamlets.transmission,
         f"{prefix}dose_per_photon": beamlets.mean(scene.effective_msv),
         f"{prefix}information": beamlets.information.astype(np.float32),
+        f"{prefix}dose_mgy": scene.anatomy.dose_map_mgy(joules).astype(np.float32),
+        f"{prefix}noise_hu": scene.noise_map_hu(beamlets).astype(np.float32),
     }
 
 
@@ -144,54 +175,11 @@ def _setup(scene: Scene, scan: Scan) -> dict[str, Any]:
     }
 
 
-def _refinement(refinement: Refinement) -> dict[str, Any]:
-    errors = dict(refinement.gains.standard_errors or {})
+def _refinement(refinement: Refinement, gains: Gains) -> dict[str, Any]:
+    errors = dict(gains.standard_errors or {})
     return {
-        "loss_per_mm2": refinement.gains.loss,
+        "loss_per_mm2": gains.loss,
         "loss_standard_error_per_mm2": errors.pop("loss"),
         "gain_standard_error": errors,
         "improvement": refinement.improvement,
     }
-
-
-def _warnings(scene: Scene, scan: Scan, by_kind: dict[Reconstruction, Gains]) -> list[str]:
-    options, anatomy, warnings = scene.options, scene.anatomy, []
-    gains = {kind: each.over["conventional"] for kind, each in by_kind.items()}
-    gain = gains[options.planned_reconstruction]
-    if options.planned_reconstruction == "statistical" and gains["stock"] < 0.999:
-        warnings.append(
-            f"This schedule needs a statistical reconstruction. Under a scanner's stock FDK its "
-            f"gain is {gains['stock']:.2f}, which is worse than the conventional scan."
-        )
-    if gain < 0.995:
-        warnings.append(
-            f"The gain is {gain:.2f}: at equal dose the conventional scan, which is free of your "
-            "limits, has less noise on average."
-        )
-    cost_msv = scan.beamlets.total(scene.cost_msv)
-    if gain > 1 > gain * cost_msv / (cost_msv + anatomy.facts["pilot_dose_msv"]):
-        warnings.append("The pilot took more dose than this plan saves.")
-    budget_msv = budget_after_pilot_msv(scene)
-    if options.goal != "least-dose" and cost_msv < (1 - _NOTICEABLE) * budget_msv:
-        warnings.append(
-            f"The limits or the tube let the scan spend only {cost_msv / budget_msv:.0%} of the "
-            "dose budget, so it is noisier than that budget would allow."
-        )
-    if scene.acquisition.scanner.detector.rows > 1:
-        missed = 1 - always_seen(scene.acquisition, anatomy.points_mm(anatomy.roi)).mean()
-        if missed > 0.005:
-            warnings.append(
-                f"{missed:.0%} of the ROI lies outside the field of view or the scan range, and "
-                "was left out of the plan."
-            )
-    brief = planned_task(scene, scan.program.device, fast_engine(scene, "stock")).brief
-    warnings += [
-        f"On the hardware's steps, the dimmest bin falls {1 - 1 / usage:.0%} short of {bound.name}."
-        for bound in brief.bin_bounds
-        if not bound.is_upper and (usage := bound.usage(scan.beamlets)) > 1 + _NOTICEABLE
-    ]
-    if not scan.program.device.deliverable:
-        warnings.append(
-            f"The device {scan.program.device.name!r} is a reference; none can deliver it."
-        )
-    return warnings

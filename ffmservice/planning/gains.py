@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 
 from ffmservice.core.errors import InfeasibleError
 from ffmservice.core.progress import Progress, part, silent
-from ffmservice.design.matrix_free import MatrixFreeLoss, ProbeScore, loss_ratio
+from ffmservice.design.matrix_free import loss_ratio
 from ffmservice.planning.optimise.design import Design, Scan
 from ffmservice.planning.optimise.engines import Engine, matrix_free_engine
 from ffmservice.planning.optimise.goals import Task, baseline_task, pursue
 from ffmservice.planning.optimise.peak import PeakWeights
+from ffmservice.planning.refine import Refinement, relayed
 from ffmservice.planning.scene.response import Beamlets
 from ffmservice.planning.scene.scene import Scene
+from ffmservice.projection.lanes import LANES
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +37,17 @@ def fast_gains(scene: Scene, scan: Scan, engine: Engine, progress: Progress) -> 
     return Gains(over, conventional, loss)
 
 
-def probed_gains(
-    scene: Scene, scan: Scan, score: ProbeScore, loss: MatrixFreeLoss, judge: MatrixFreeLoss,
-    fast: Gains, progress: Progress,
-) -> Gains:  # fmt: skip
-    """`judge` has probes that no design has seen, and gave `score`."""
+def probed_gains(scene: Scene, refinement: Refinement, fast: Gains, progress: Progress) -> Gains:
+    """The conventional scan is refined too, and all are scored by probes that none has seen."""
+    beamlets, score, judge = refinement.scan.beamlets, refinement.score, refinement.judge
+    loss = refinement.loss.fresh(LANES)  # a current for each view cannot overfit them
+    progress = relayed(progress, loss, judge)
     engine = replace(matrix_free_engine(loss), rounds=2)
     start = fast.conventional.as_start(scene.binning)
-    conventional = conventional_scan(scene, scan.beamlets, engine, start, part(progress, 0, 0.5))
+    conventional = conventional_scan(scene, beamlets, engine, start, part(progress, 0, 0.4))
     over, errors = {}, {"loss": score.standard_error}
-    for name, baseline in _at_equal_dose(scene, scan.beamlets, conventional).items():
-        progress(f"Scoring the {name} baseline", 0.5 + len(over) / 6)
+    for name, baseline in _at_equal_dose(scene, beamlets, conventional).items():
+        progress(f"Scoring the {name} baseline", 0.4 + len(over) / 5)
         over[name], errors[name] = loss_ratio(judge.score(baseline.information, warm=False), score)
     return Gains(over, conventional, score.loss, errors)
 
@@ -70,15 +72,19 @@ def conventional_scan(
     return pursue(task(1.01 * scene.protocol.total(scene.cost_msv)), start, progress)
 
 
-def ideal_gain(scene: Scene, gains: Gains, like: Beamlets, engine: Engine) -> float | None:
+def ideal_gain(
+    scene: Scene, conventional: Beamlets, dose_msv: float, engine: Engine
+) -> float | None:
     """What free bins gain over the conventional scan, under the floor and the dose alone."""
-    dose_msv = like.total(scene.cost_msv)
     try:
         ideal = pursue(baseline_task(scene, scene.open_beam, engine, dose_msv), None, silent)
     except InfeasibleError:
         return None
-    loss = engine.loss.score(at_dose(scene, ideal.beamlets, dose_msv).information).loss
-    return gains.over["conventional"] * gains.loss / loss
+    theirs, ours = (
+        engine.loss.score(at_dose(scene, each, dose_msv).information).loss
+        for each in (conventional, ideal.beamlets)
+    )
+    return theirs / ours
 
 
 def peak_gain(scene: Scene, scan: Scan, engine: Engine) -> float:

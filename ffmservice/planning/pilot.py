@@ -1,39 +1,132 @@
-"""Today's pilot in place of the CT numbers that a plan was made on."""
+"""Today's pilot, of any kind and in any frame of reference, on top of an earlier plan."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from ffmservice.core.arrays import Array, Vector3
 from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress
 from ffmservice.dose.model import dose_model_from_arrays
-from ffmservice.geometry.acquisition import Acquisition
-from ffmservice.geometry.case import Case
+from ffmservice.geometry.acquisition import Acquisition, Binning
+from ffmservice.geometry.case import Case, Patient
 from ffmservice.geometry.grid import Volume
-from ffmservice.geometry.resampling import resample
+from ffmservice.intake.patients import same_patient
+from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.scene.anatomy import Anatomy
 from ffmservice.planning.scene.physics import PatientPhysics
+from ffmservice.planning.scene.pilot_dose import UNKNOWN_DOSE, pilot_dose
+from ffmservice.reconstruction.pilots.update import Today, standing, translated
 
 
 def with_pilot(
-    physics: PatientPhysics, acquisition: Acquisition, pilot: Case, progress: Progress
-) -> tuple[PatientPhysics, Acquisition]:
-    """The structures, the sensitivity and the scatter stay as they were."""
-    anatomy = physics.anatomy
-    progress("Reading today's pilot", 0)
-    if pilot.patient.id != anatomy.patient.id:
-        raise InputError("PATIENT_MISMATCH", "The pilot belongs to another patient than the plan.")
-    if pilot.patient.frame_of_reference_uid != anatomy.patient.frame_of_reference_uid:
+    physics: PatientPhysics,
+    acquisition: Acquisition,
+    options: PlanOptions,
+    pilot: Case,
+    progress: Progress,
+) -> tuple[PatientPhysics, Acquisition, PlanOptions]:
+    """All three in the pilot's frame. Structures, sensitivity and scatter follow the patient."""
+    before = physics.anatomy
+    _check_patient(before.patient, pilot.patient)
+    frame_uid = pilot.patient.frame_of_reference_uid
+    same_frame = bool(frame_uid) and frame_uid == before.patient.frame_of_reference_uid
+    progress("Finding the patient's shift", 0)
+    today = Today.of(pilot.ct, pilot.pilot)
+    shift, notes = today.accepted_shift(_measured(before), same_frame, "the plan's CT")
+    shift_mm = shift.mm
+    if not frame_uid:  # it has no frame of its own, so it moves into the plan's
+        pilot, shift_mm, notes = translated(pilot, -shift.mm), np.zeros(3), []
+        today = Today.of(pilot.ct, pilot.pilot)
+    planned_mm = acquisition.isocenter_mm
+    isocenter_mm, note = _isocenter(today, planned_mm, shift_mm, same_frame)
+    acquisition = replace(acquisition, isocenter_mm=isocenter_mm, rotation_deg=(0.0, 0.0, 0.0))
+
+    progress("Filling the pilot in", 0.5)
+    transform = replace(shift, mm=shift_mm).transform
+    ct, hu = today.updated(
+        *(Volume(v.values, v.grid.moved(transform)) for v in (before.ct, before.hu))
+    )
+    patient = (
+        replace(before.patient, frame_of_reference_uid=frame_uid) if frame_uid else before.patient
+    )
+    anatomy = replace(before, patient=patient, ct=ct, hu=hu)
+    dose_msv, unknown = pilot_dose(pilot, anatomy, acquisition, options)
+    facts = before.facts
+    stale = {UNKNOWN_DOSE, *facts.get("pilot_warnings", ())}
+    warnings = [*standing(pilot), *notes, *note, *unknown]
+    facts = facts | {
+        "ct_z_mm": [z_mm + float(shift_mm[2]) for z_mm in facts["ct_z_mm"]],
+        "pilot_dose_msv": dose_msv,
+        "pilot_warnings": [
+            each for each in warnings if each in stale or each not in facts["warnings"]
+        ],
+        "warnings": list(
+            dict.fromkeys([*(w for w in facts["warnings"] if w not in stale), *warnings])
+        ),
+        "input_digests": facts["input_digests"]
+        | {"todays_pilot": pilot.input_digests.get("pilot", "")},
+    }
+
+    # The scatter belongs to the patient, so the scan that it was simulated for moves with them.
+    simulated = physics.binning.acquisition
+    simulated = replace(simulated, isocenter_mm=_point(simulated.isocenter_mm + shift_mm))
+    binning, table = Binning(simulated, physics.binning.shape), physics.table
+    model = dose_model_from_arrays(physics.dose_model.to_arrays(), hu, table, binning.geometry())
+    if options.scan_range_mm:
+        options = options.changed(scan_range_mm=tuple(options.scan_range_mm + shift_mm[2]))
+    physics = PatientPhysics(replace(anatomy, facts=facts), table, binning, lambda: model)
+    return physics, acquisition, options
+
+
+def _check_patient(planned: Patient, today: Patient) -> None:
+    if not same_patient(planned, today):
         raise InputError(
-            "FRAME_OF_REFERENCE_MISMATCH",
-            "The pilot has another frame of reference than the plan. Plan it with the planning CT.",
+            "PATIENT_MISMATCH",
+            "The pilot belongs to another patient than the plan: the ID, name or birth date "
+            "differs. Give this patient's pilot.",
+        )
+    if today.position and today.position != planned.position:
+        raise InputError(
+            "PATIENT_POSITION_MISMATCH",
+            f"The patient lies {today.position} in the pilot, and {planned.position} in the plan. "
+            "Make a new plan from the pilot and the planning CT.",
         )
 
-    def updated(old: Volume) -> Volume:
-        inside = resample(Volume(np.ones_like(pilot.ct.values), pilot.ct.grid), old.grid)
-        return Volume(resample(pilot.ct, old.grid) + (1 - inside) * old.values, old.grid)
 
-    facts = {**anatomy.facts, "pilot_dose_msv": pilot.pilot_dose_msv}
-    today = replace(anatomy, ct=updated(anatomy.ct), hu=updated(anatomy.hu), facts=facts)
-    geometry, table = physics.binning.geometry(), physics.table
-    model = dose_model_from_arrays(physics.dose_model.to_arrays(), today.hu, table, geometry)
-    return PatientPhysics(today, table, physics.binning, lambda: model), acquisition
+def _measured(anatomy: Anatomy) -> Volume:
+    """The stored CT without the slices that were repeated past its ends."""
+    grid, (low_mm, high_mm) = anatomy.ct.grid, anatomy.facts["ct_z_mm"]
+    middles = [(index, *(np.array(grid.shape[1:]) / 2)) for index in range(grid.shape[0])]
+    z_mm = grid.to_patient(middles)[:, 2]
+    real = (z_mm > low_mm) & (z_mm < high_mm)
+    return anatomy.ct.cropped(np.broadcast_to(real[:, None, None], grid.shape))
+
+
+def _isocenter(
+    today: Today, planned_mm: Vector3, shift_mm: Array, same_frame: bool
+) -> tuple[Vector3, list[str]]:
+    """The point of the pilot's frame that is at the machine's isocentre, and how sure that is."""
+    if today.pilot.isocenter_mm is not None:
+        return today.pilot.isocenter_mm, []
+    if same_frame:
+        return planned_mm, []
+    if today.pilot.kind == "cbct" and today.depth_mm is not None:
+        point, basis = (
+            _point(today.depth_mm.grid.corners_mm().mean(axis=0), 1),
+            "its field's centre",
+        )
+    else:
+        point, basis = (
+            _point(planned_mm + shift_mm, 1),
+            "the plan's, carried along with the patient",
+        )
+    return point, [
+        "The pilot states no isocentre, so it is taken to be {}: ({:g}, {:g}, {:g}). If the "
+        "console reports another, give --pilot-set isocenter_mm=X,Y,Z.".format(basis, *point)
+    ]
+
+
+def _point(mm: Array, decimals: int = 6) -> Vector3:
+    x, y, z = (np.round(mm, decimals) + 0.0).tolist()
+    return x, y, z

@@ -12,7 +12,7 @@ from ffmservice.planning.optimise.design import Design, Scan
 from ffmservice.planning.optimise.engines import fast_engine
 from ffmservice.planning.optimise.goals import planned_task, pursue
 from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.refine import refine
+from ffmservice.planning.refine import refined_scan
 from ffmservice.planning.result import Plan
 from ffmservice.planning.scene.physics import PatientPhysics
 from ffmservice.planning.scene.scene import Scene
@@ -46,11 +46,13 @@ def plan_scene(scene: Scene, progress: Progress = silent) -> Plan:
         scene, scan, search = search_protocol(scene, fast_scan, part(progress, 0, designed))
     else:
         scan = fast_scan(scene, part(progress, 0, designed))
-    refinement = refine(scene, scan, part(progress, designed, 0.97)) if options.refine else None
+    refinement = (
+        refined_scan(scene, scan, part(progress, designed, 0.7)) if options.refine else None
+    )
     scan = refinement.scan if refinement else scan
     patient, reconstruction = scene.anatomy.patient, options.planned_reconstruction
     schedule = to_schedule(scan.program, patient, options.couch, reconstruction)
-    report = part(progress, 0.97 if refinement else designed, 1)
+    report = part(progress, 0.7, 1)
     assessment = assess(scene, scan, schedule.digest, report, refinement, search)
     progress("Planned", 1)
     return Plan(scene, schedule, scan.program, lambda: scan.beamlets, lambda: assessment)

@@ -15,7 +15,6 @@ from ffmservice.geometry.position import room_axes
 from ffmservice.planning.assessment import assess
 from ffmservice.planning.optimise.design import Design, path_of
 from ffmservice.planning.options import Prior
-from ffmservice.planning.pilot import with_pilot
 from ffmservice.planning.planner import fast_scan
 from ffmservice.planning.result import Plan
 from ffmservice.planning.scene.physics import PatientPhysics
@@ -32,7 +31,7 @@ _LARGEST_TURN_DEG = 15.0
 def replan(
     earlier: Plan, couch: CouchPose, pilot: Case | None = None, progress: Progress = silent
 ) -> Plan:
-    """Plan again with the couch at `couch`, and with the CT numbers of `pilot` if it is given.
+    """Plan again with the couch at `couch`, and with `pilot`, taken there, if it is given.
 
     A replan always takes the fast engine, and keeps the protocol that a search chose. Its
     schedule is ready on return; its summary is worked out when it is first asked for.
@@ -49,7 +48,10 @@ def replan(
     acquisition = _moved(before.acquisition, before.options.couch, couch)
     physics = before.physics
     if pilot is not None:
-        physics, acquisition = with_pilot(physics, acquisition, pilot, part(progress, 0, 0.3))
+        from ffmservice.planning.pilot import with_pilot  # slow to import
+
+        updating = part(progress, 0, 0.3)
+        physics, acquisition, options = with_pilot(physics, acquisition, options, pilot, updating)
     acquisition = aim(acquisition, physics.anatomy, options)
     if not _near(acquisition, physics.binning.acquisition):
         physics = PatientPhysics.simulate(physics.anatomy, acquisition, options, progress)

@@ -5,14 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from ffmservice.core.arrays import Array
 from ffmservice.devices.program import Program, protocol_program
 from ffmservice.geometry.case import Patient
 from ffmservice.geometry.grid import Volume
 from ffmservice.planning.assessment import Assessment
-from ffmservice.planning.optimise.engines import HU_PER_ATTENUATION
 from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.scene.response import Beamlets
 from ffmservice.planning.scene.scene import Scene
@@ -98,24 +95,27 @@ class Plan:
         spent = anatomy.effective_sv_per_j if anatomy.steering is None else anatomy.steering
         return Volume(spent, anatomy.hu.grid)
 
+    @property
+    def effective_sensitivity(self) -> Volume:
+        """Sv for a joule in each voxel: what the mSv in the summary come from."""
+        return Volume(self._scene.anatomy.effective_sv_per_j, self._scene.anatomy.hu.grid)
+
     def exposure(self, program: Program | None = None) -> Exposure:
         """Of this plan, or of another program for the same scan, such as one read back."""
         scene, beamlets = self._scene, self._beamlets_of(program)
         dose_msv = beamlets.total(scene.effective_msv)
-        return Exposure(beamlets.fluence, dose_msv, scene.organ_doses_mgy(beamlets))
+        return Exposure(
+            beamlets.fluence, dose_msv, scene.anatomy.organ_doses_mgy(scene.joules(beamlets))
+        )
 
     def dose_map_mgy(self, program: Program | None = None) -> Volume:
         """The absorbed dose in the patient."""
-        scene = self._scene
-        return Volume(scene.dose_map_mgy(self._beamlets_of(program)), scene.anatomy.hu.grid)
+        anatomy, joules = self._scene.anatomy, self._scene.joules(self._beamlets_of(program))
+        return Volume(anatomy.dose_map_mgy(joules), anatomy.hu.grid)
 
     def noise_map_hu(self, program: Program | None = None) -> Volume:
         """The predicted standard deviation; NaN outside the field of view and the scan range."""
-        scene = self._scene
-        loss = scene.fast_loss(self.options.planned_reconstruction)
-        variances = loss.variances(self._beamlets_of(program).information)
-        noise_hu = HU_PER_ATTENUATION * np.sqrt(np.maximum(variances, 0))
-        return Volume(np.where(scene.seen, noise_hu, np.nan), scene.grid)
+        return Volume(self._scene.noise_map_hu(self._beamlets_of(program)), self._scene.grid)
 
     def _beamlets_of(self, program: Program | None) -> Beamlets:
         if program is None or program is self.program:

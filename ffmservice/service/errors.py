@@ -2,7 +2,7 @@
 
 import errno
 import sqlite3
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import grpc
 from google.rpc import error_details_pb2, status_pb2
@@ -119,7 +119,8 @@ def abort(context: grpc.ServicerContext, error: FfmError) -> NoReturn:
 
 def from_call(failure: grpc.RpcError) -> FfmError | None:
     """What `abort` sent, or None if the call failed before it reached the service."""
-    trailers = dict(failure.trailing_metadata() or ())
+    pairs: Any = failure.trailing_metadata() or ()
+    trailers = dict(pairs)
     if REASON_TRAILER not in trailers:
         return None
     status, info = status_pb2.Status(), error_details_pb2.ErrorInfo()

@@ -13,7 +13,6 @@ import pydicom
 import pynetdicom
 from pydicom.dataset import Dataset
 from pynetdicom import _config, evt
-from pynetdicom.sop_class import Verification
 
 from ffmservice.core.errors import InputError
 from ffmservice.service.errors import explain
@@ -59,8 +58,10 @@ class Receiver:
         self._entity = entity = pynetdicom.AE(settings.ae_title)
         entity.require_called_aet = True
         entity.require_calling_aet = [title.strip() for title in settings.allowed_ae_titles]
-        entity.add_supported_context(Verification)
-        for context in pynetdicom.AllStoragePresentationContexts:
+        for context in (
+            *pynetdicom.VerificationPresentationContexts,
+            *pynetdicom.AllStoragePresentationContexts,
+        ):
             entity.add_supported_context(str(context.abstract_syntax), _SYNTAXES)
         handlers: list[Any] = [
             (evt.EVT_REQUESTED, self._check_host),
@@ -91,7 +92,7 @@ class Receiver:
         """An object is held in memory until it is whole, so its size is limited as it comes."""
         pending = self._pending_bytes.get(event.assoc, 0) + len(event.data)
         self._pending_bytes[event.assoc] = pending
-        if pending > self._most_bytes:
+        if pending > self._most_bytes and event.assoc.dul.socket:
             log("dicom.refused", logging.WARNING, reason="UPLOAD_TOO_LARGE")
             event.assoc.dul.socket.close()
 

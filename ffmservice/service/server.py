@@ -232,4 +232,5 @@ def _credentials(tls: Tls) -> grpc.ServerCredentials:
             "CREDENTIAL_INVALID",
             f"{tls.key.name} is not the key of {tls.cert.name}, or it has a passphrase.",
         ) from error
+    assert key and cert
     return grpc.ssl_server_credentials([(key, cert)], client_ca, client_ca is not None)

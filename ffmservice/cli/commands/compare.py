@@ -30,6 +30,7 @@ def command(
     series: selection.SeriesOption = None,
     structure_set: selection.StructureSetOption = None,
     mask: selection.MaskOption = None,
+    pilot_set: selection.PilotSetOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Plan one case on several devices, and tabulate what each delivers.
@@ -54,7 +55,9 @@ def command(
         (name, read_device_settings(Path(file)) if file else {})
         for name, _, file in (label.partition("=") for label in labels)
     ]
-    chosen, masks = selection.parse_selection(series=series, structure_set=structure_set, mask=mask)
+    chosen, masks = selection.parse_selection(
+        series=series, structure_set=structure_set, mask=mask, pilot_set=pilot_set
+    )
     with progress_bar() as progress:
         reading = part(progress, 0, 0.1)
         case = read_case(inputs, chosen, sensitivity=sensitivity, masks=masks, progress=reading)

@@ -101,6 +101,7 @@ def command(
     allow_different_patients: selection.AllowDifferentPatientsFlag = False,
     image_files_frame: selection.ImageFilesFrameOption = "planning",
     mask: selection.MaskOption = None,
+    pilot_set: selection.PilotSetOption = None,
     server: ServerFlag = None,
     rtdose: RtDoseFlag = False,
     overwrite: OverwriteFlag = False,
@@ -162,6 +163,7 @@ def command(
         allow_different_patients=allow_different_patients,
         image_files_frame=image_files_frame,
         mask=mask,
+        pilot_set=pilot_set,
     )
     with progress_bar() as progress:
         if server:

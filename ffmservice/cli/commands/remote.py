@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ffmservice.cli import selection
 from ffmservice.cli.plan_folder import plan_folder
 from ffmservice.cli.remote import DEFAULT_SERVER, AddressFlag, connect
 from ffmservice.cli.terminal import (
@@ -103,20 +104,18 @@ def replan(
     pilot: Annotated[
         list[Path] | None, typer.Option(metavar="INPUT", help="Today's pilot; may be repeated.")
     ] = None,
+    pilot_set: selection.PilotSetOption = None,
+    patient_position: selection.PatientPositionOption = None,
     server: AddressFlag = DEFAULT_SERVER,
     as_json: JsonFlag = False,
 ) -> None:
     """Make a new plan for today's couch pose or pilot."""
-    from ffmservice.geometry.couch import CouchPose
 
-    pose = None
-    if couch is not None:
-        if len(numbers := couch.split(",")) not in (3, 6):
-            raise InputError("SETTINGS_INVALID", "--couch takes three or six numbers, as 2,0,-3.5.")
-        pose = CouchPose.parse(dict(zip(CouchPose.model_fields, numbers, strict=False)), "--couch")
+    chosen, _ = selection.parse_selection(patient_position=patient_position, pilot_set=pilot_set)
+    axes = couch_pose(couch)
     with connect(server) as client, progress_bar() as progress:
         pilot_ids = [client.upload(pilot, progress=progress).id] if pilot else []
-        plan = client.replan(plan_id, pose, pilot_ids, progress=progress)
+        plan = client.replan(plan_id, pose, pilot_ids, chosen, progress=progress)
     if as_json:
         return print_json(_json(plan))
     state = "inherits the approval" if plan.HasField("approval") else "needs approval"

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ffmservice.cli import selection
 from ffmservice.cli.plan_folder import OutOption, RtDoseFlag, add_report, add_rtdose, plan_folder
 from ffmservice.cli.planning import COUCH_METAVAR, couch_pose, print_plan
 from ffmservice.cli.terminal import JsonFlag, OverwriteFlag, progress_bar
@@ -23,6 +24,8 @@ def command(
     pilot: Annotated[
         list[Path] | None, Option(metavar="INPUT", help="Today's pilot; may be repeated.")
     ] = None,
+    pilot_set: selection.PilotSetOption = None,
+    patient_position: selection.PatientPositionOption = None,
     rtdose: RtDoseFlag = False,
     overwrite: OverwriteFlag = False,
     as_json: JsonFlag = False,
@@ -34,6 +37,7 @@ def command(
       ffm replan plan/ --couch 3,-2,0.5 --out today/
       ffm replan plan/ --pilot cbct/ --out today/
     """
+    chosen, _ = selection.parse_selection(patient_position=patient_position, pilot_set=pilot_set)
     with progress_bar() as progress:
         with plan_folder(out, overwrite) as staging:
             from ffmservice.intake.reader import read_case
@@ -42,7 +46,7 @@ def command(
 
             earlier = load_plan(folder)
             pose = earlier.options.couch.changed(**couch_pose(couch))
-            case = read_case(pilot, progress=part(progress, 0, 0.3)) if pilot else None
+            case = read_case(pilot, chosen, progress=part(progress, 0, 0.3)) if pilot else None
             result = replan(earlier, pose, case, part(progress, 0.3, 0.7))
             save_plan(result, staging)
         progress("Drawing the report", 0.9)

@@ -48,8 +48,8 @@ def beam_warnings(
     for end, gap_mm in gaps_mm.items():
         if gap_mm < -0.5:
             warnings.append(
-                f"The beam reaches {-gap_mm:.0f} mm past the {end} end of the CT. Dose there is "
-                "not counted; use a longer CT or a shorter scan range."
+                f"The beam reaches {-gap_mm:.0f} mm past the {end} end of the CT. The patient is "
+                "taken to go on like the last slice; use a longer CT or a shorter scan range."
             )
         elif gap_mm < _SCATTER_REACH_MM:
             warnings.append(

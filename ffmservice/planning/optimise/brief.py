@@ -84,28 +84,15 @@ class Brief:
 
 def baseline_brief(scene: Scene, loss: Loss, rounds: int, budget_msv: float | None) -> Brief:
     """What binds the conventional scan too: the dose, and the floor."""
-    floor = scene.options.limits.floor_photons_per_mm2
-    if floor is None:
-        floor = scene.acquisition.scanner.detector.floor_photons_per_mm2
-    given = scene.protocol.fluence * scene.protocol.transmission
-    bound = BinBound(FLOOR, np.minimum(scene.counts(floor), given), True, False) if floor else None
-    return Brief(loss, rounds, budget_msv, None, (bound,) if bound else ())
+    floor = Limits(floor_photons_per_mm2=scene.options.limits.floor_photons_per_mm2)
+    return Brief(loss, rounds, budget_msv, None, bin_bounds(scene, floor))
 
 
 def with_limits(brief: Brief, scene: Scene, limits: Limits) -> Brief:
     """Add the user's limits. Those on single voxels come later, as they are found to bind."""
-    bounds = list(brief.bin_bounds)
-    if limits.ceiling_photons_per_mm2:
-        bounds.append(BinBound(CEILING, scene.counts(limits.ceiling_photons_per_mm2), True, True))
-    if limits.min_bin_share > 0:
-        bounds.append(
-            BinBound(LEAST_SHARE, limits.min_bin_share * scene.full_fluence, False, False)
-        )
-    if limits.max_bin_share < 1:
-        bounds.append(BinBound(MOST_SHARE, limits.max_bin_share * scene.full_fluence, False, True))
     return replace(
         brief,
-        bin_bounds=tuple(bounds),
+        bin_bounds=bin_bounds(scene, limits),
         dose_limits=tuple(
             DoseLimit(f"the mean dose of {mgy:g} mGy in {name!r}", scene.organ_mgy(name), mgy)
             for name, mgy in limits.organ_mean_mgy.items()
@@ -113,3 +100,19 @@ def with_limits(brief: Brief, scene: Scene, limits: Limits) -> Brief:
         total_photons=limits.total_photons,
         total_mas=limits.total_mas,
     )
+
+
+def bin_bounds(scene: Scene, limits: Limits) -> tuple[BinBound, ...]:
+    floor, bounds = limits.floor_photons_per_mm2, []
+    if floor is None:
+        floor = scene.acquisition.scanner.detector.floor_photons_per_mm2
+    if floor:
+        given = scene.protocol.fluence * scene.protocol.transmission
+        bounds.append(BinBound(FLOOR, np.minimum(scene.counts(floor), given), True, False))
+    if ceiling := limits.ceiling_photons_per_mm2:
+        bounds.append(BinBound(CEILING, scene.counts(ceiling), True, True))
+    if (least := limits.min_bin_share) > 0:
+        bounds.append(BinBound(LEAST_SHARE, least * scene.full_fluence, False, False))
+    if (most := limits.max_bin_share) < 1:
+        bounds.append(BinBound(MOST_SHARE, most * scene.full_fluence, False, True))
+    return tuple(bounds)

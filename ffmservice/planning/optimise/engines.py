@@ -2,23 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
-from ffmservice.core.progress import Progress
 from ffmservice.design.loss import Loss
 from ffmservice.design.matrix_free import MatrixFreeLoss
-from ffmservice.physics.materials import REFERENCE_KEV, WATER
+from ffmservice.devices.base import Device
 from ffmservice.planning.options import Reconstruction
 from ffmservice.planning.scene.anatomy import BODY
-from ffmservice.planning.scene.scene import Scene
-
-HU_PER_ATTENUATION = 1000 / float(WATER.attenuation_per_mm(REFERENCE_KEV))
+from ffmservice.planning.scene.scene import HU_PER_ATTENUATION, Scene
 
 _POOLED_ROUNDS = 8
 _PROBED_ROUNDS = 4
+_FEWEST_PROBES = 16
+_SMALL_BINS = 100_000
+_DESIGN_TOLERANCE = 0.02
 _AIR_BELOW_HU = -950.0
 
 
@@ -52,12 +53,21 @@ def matrix_free_engine(loss: MatrixFreeLoss) -> Engine:
     return Engine(loss, _PROBED_ROUNDS, loss.reweighted, variances)
 
 
-def matrix_free_loss(scene: Scene, progress: Progress) -> MatrixFreeLoss:
+def matrix_free_loss(scene: Scene, device: Device[Any]) -> MatrixFreeLoss:
     precision = prior_precision(scene)
     if not np.isfinite(precision[np.sum(scene.target_weights, axis=0) > 0]).any():
         raise InputError("PRIOR_COVERS_ROI", "The prior knows every voxel of the ROI already.")
+    # Few bins share a free bin's probes, so it fits their noise more than a control can. On a
+    # small grid probes are cheap, and there are few voxels to average over.
+    probes = _FEWEST_PROBES * (1 if device.deliverable else 2)
+    probes *= int(np.clip(_SMALL_BINS // np.prod(scene.binning.shape), 1, 4))
     return MatrixFreeLoss(
-        scene.projector, scene.voxel_weights, precision, seed=scene.options.seed, progress=progress
+        scene.projector,
+        scene.voxel_weights,
+        precision,
+        probes=probes,
+        seed=scene.options.seed,
+        tolerance=_DESIGN_TOLERANCE,
     )
 
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.planning.optimise.brief import DoseLimit
+from ffmservice.planning.scene.anatomy import MILLI
 from ffmservice.planning.scene.response import Beamlets
-from ffmservice.planning.scene.scene import MILLI, Scene
+from ffmservice.planning.scene.scene import Scene
 
 _SECTORS = 8
 _HOT = 1.004
@@ -20,8 +21,10 @@ _HOT = 1.004
 class HotSpots:
     def __init__(self, scene: Scene, beamlets: Beamlets, limits_mgy: Mapping[str, float]) -> None:
         self._scene = scene
-        dose_mgy = scene.dose_map_mgy(beamlets).ravel() if limits_mgy else np.zeros(0)
         self._regions: dict[str, tuple[float, Array, Array]] = {}
+        if not limits_mgy:
+            return
+        dose_mgy = scene.anatomy.dose_map_mgy(scene.joules(beamlets)).ravel()
         for name, limit_mgy in limits_mgy.items():
             region = scene.anatomy.regions[name]
             voxels = region.voxels[region.values >= 0.5 * region.values.max()]

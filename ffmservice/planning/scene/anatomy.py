@@ -11,6 +11,7 @@ from ffmservice.geometry.case import Patient
 from ffmservice.geometry.grid import Grid, Volume
 
 BODY = "body"
+MILLI = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,15 @@ class Anatomy:
         """The centres of the voxels that are mostly inside."""
         inside = region.voxels[region.values >= min(0.5, region.values.max() / 2)]
         return self.hu.grid.to_patient(np.stack(np.unravel_index(inside, self.hu.grid.shape), 1))
+
+    def dose_map_mgy(self, joules: Array) -> Array:
+        return MILLI * joules / np.where(self.body, self.mass_kg, np.inf)
+
+    def organ_doses_mgy(self, joules: Array) -> dict[str, float]:
+        return {
+            name: MILLI * float(np.sum(joules.ravel()[organ.voxels] * organ.values, dtype=float))
+            for name, organ in self.organs.items()
+        }
 
     def continued(self, below_mm: float, above_mm: float) -> "Anatomy":
         """With the end slices repeated, so that rays past the CT's ends do not cross thin air."""

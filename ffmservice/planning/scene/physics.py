@@ -34,7 +34,8 @@ class PatientPhysics:
     def simulate(
         cls, anatomy: Anatomy, acquisition: Acquisition, options: PlanOptions, progress: Progress
     ) -> "PatientPhysics":
-        binning, table = design_binning(acquisition, options.design_voxel_mm), options.table
+        binning = design_binning(acquisition, anatomy.hu, options.design_voxel_mm)
+        table = options.table
         model = build_dose_model(
             anatomy.hu,
             table,

@@ -17,6 +17,7 @@ from ffmservice.planning.scene.anatomy import Anatomy
 # Voxels, bins and views are coarsened together: a fine sinogram would overfit a coarse grid.
 _BINS_PER_VOXEL = 1.5
 _VIEWS_PER_VOXEL = 3.2
+SOLID_HU = -850.0
 _MOST_BINS = 12_000_000
 _MOST_FRAMES = 200_000
 
@@ -112,13 +113,18 @@ def always_seen(acquisition: Acquisition, points_mm: Array) -> Array:
     return (radii <= scanner.field_of_view_mm / 2) & (heights >= low) & (heights <= high)
 
 
-def design_binning(acquisition: Acquisition, voxel_mm: float) -> Binning:
+def design_binning(acquisition: Acquisition, hu: Volume, voxel_mm: float) -> Binning:
     scanner, protocol = acquisition.scanner, acquisition.scanner.protocol
     bin_mm = voxel_mm / _BINS_PER_VOXEL
     width_mm = np.ptp(scanner.detector.u_range_mm) / scanner.magnification
     columns = int(np.clip(round(width_mm / bin_mm), 8, scanner.detector.columns))
     rows = int(np.clip(round(np.ptp(acquisition.field_mm) / bin_mm), 1, scanner.detector.rows))
-    views_per_turn = max(32, _VIEWS_PER_VOXEL * scanner.field_of_view_mm / voxel_mm)
+    # What lies outside the field of view is unknown too, and aliases if the views are too few.
+    rows_and_columns = np.argwhere((hu.values > SOLID_HU).any(axis=0))
+    middle = np.full((len(rows_and_columns), 1), (hu.grid.shape[0] - 1) / 2)
+    _, radii_mm = cylinder_mm(acquisition, hu.grid.to_patient(np.c_[middle, rows_and_columns]))
+    across_mm = np.clip(2 * radii_mm.max(), scanner.field_of_view_mm, 2 * scanner.field_of_view_mm)
+    views_per_turn = max(32, _VIEWS_PER_VOXEL * across_mm / voxel_mm)
     frames_per_view = max(1, protocol.frames * 360 / abs(protocol.arc_deg) / views_per_turn)
     if abs(frames_per_view / round(frames_per_view) - 1) < 0.12:
         frames_per_view = round(frames_per_view)

@@ -11,8 +11,9 @@ from ffmservice.core.errors import InputError
 from ffmservice.design.controls.terms import LevelTable, hardness_nodes, horner, log_polynomial
 from ffmservice.devices.base import Device
 from ffmservice.geometry.scanner import Scanner
-from ffmservice.physics.materials import BONE, REFERENCE_KEV, WATER, material
+from ffmservice.physics.materials import BONE, REFERENCE_KEV, WATER
 from ffmservice.physics.spectrum import Spectrum, node_shares, tube_spectrum
+from ffmservice.reconstruction.hardening import detected_shares
 
 _LEVELS = 513
 _NODES = 5
@@ -135,8 +136,7 @@ def _detector_weights(scanner: Scanner, spectrum: Spectrum) -> Array:
 
     The detector sums energy. Contrast is that of water, relative to the reference energy.
     """
-    detector, kev = scanner.detector, spectrum.energies_kev
-    per_mm = material(detector.scintillator).attenuation_per_mm(kev)
-    absorbed = 1 - np.exp(-detector.scintillator_mm * per_mm)
+    kev = spectrum.energies_kev
+    absorbed = detected_shares(scanner.detector, kev)
     contrast = WATER.attenuation_per_mm(kev) / WATER.attenuation_per_mm(REFERENCE_KEV)
     return np.stack([np.ones_like(kev), absorbed * kev * contrast, absorbed * kev**2])

@@ -16,15 +16,16 @@ from ffmservice.dose.model import DoseModel
 from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.resampling import resample
+from ffmservice.physics.materials import REFERENCE_KEV, WATER
 from ffmservice.planning.options import PlanOptions, Reconstruction
-from ffmservice.planning.scene.anatomy import Sparse
+from ffmservice.planning.scene.anatomy import MILLI, Sparse
 from ffmservice.planning.scene.physics import PatientPhysics
 from ffmservice.planning.scene.placement import always_seen, design_grid
 from ffmservice.planning.scene.response import Attenuation, Beamlets, Response
 from ffmservice.planning.scene.shading import Shading
 from ffmservice.projection.projector import Projector
 
-MILLI = 1e3
+HU_PER_ATTENUATION = 1000 / float(WATER.attenuation_per_mm(REFERENCE_KEV))
 
 
 class Scene:
@@ -92,6 +93,12 @@ class Scene:
         if reconstruction == "stock":
             return StockLoss(self._backprojection, demand, self.acquisition.scanner.protocol.pitch)
         return PooledLoss(self._backprojection, demand)
+
+    def noise_map_hu(self, beamlets: Beamlets) -> Array:
+        """The standard deviation by the fast engine; NaN where some views do not see the voxel."""
+        loss = self.fast_loss(self.options.planned_reconstruction)
+        deviations = np.sqrt(np.maximum(loss.variances(beamlets.information), 0))
+        return np.where(self.seen, HU_PER_ATTENUATION * deviations, np.nan)
 
     @functools.cached_property
     def _backprojection(self) -> Backprojection:
@@ -174,14 +181,3 @@ class Scene:
 
     def joules(self, beamlets: Beamlets) -> Array:
         return self.dose_model.deposit(beamlets.by_energy())
-
-    def dose_map_mgy(self, beamlets: Beamlets) -> Array:
-        mass_kg = np.where(self.anatomy.body, self.anatomy.mass_kg, np.inf)
-        return MILLI * self.joules(beamlets) / mass_kg
-
-    def organ_doses_mgy(self, beamlets: Beamlets) -> dict[str, float]:
-        joules = self.joules(beamlets).ravel()
-        return {
-            name: MILLI * float(np.sum(joules[organ.voxels] * organ.values, dtype=float))
-            for name, organ in self.anatomy.organs.items()
-        }

@@ -14,12 +14,12 @@ from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.resampling import resample
 from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.scene.anatomy import BODY, Anatomy, Sparse
-from ffmservice.planning.scene.placement import aim, cylinder_mm, reach_mm
+from ffmservice.planning.scene.pilot_dose import pilot_dose
+from ffmservice.planning.scene.placement import SOLID_HU, aim, cylinder_mm, reach_mm
 from ffmservice.planning.scene.regions import choose_isocenter, region_coverage, with_margin
 
 _FINEST_ANATOMY_MM = 3.0
 _CT_REFINEMENT = 1.5
-_SOLID_HU = -850.0
 _COUCH_SHIFT_MM = 15.0
 _SHORTEST_CT_MM = 10.0
 
@@ -80,7 +80,6 @@ def survey(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisition]:
                 {"name": each.structure, "tissue": each.tissue, "reason": each.reason}
                 for each in sensitivity.assignments
             ],
-            "pilot_dose_msv": case.pilot_dose_msv,
             "input_digests": case.input_digests,
             "warnings": warnings,
         },
@@ -93,7 +92,10 @@ def survey(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisition]:
     heights_mm, radii_mm = cylinder_mm(acquisition, grid.corners_mm())
     low_mm, high_mm = reach_mm(acquisition, 0.8 * float(radii_mm.max()))
     below_mm, above_mm = heights_mm.min() - low_mm, high_mm - heights_mm.max()
-    return anatomy.continued(below_mm + _COUCH_SHIFT_MM, above_mm + _COUCH_SHIFT_MM), acquisition
+    anatomy = anatomy.continued(below_mm + _COUCH_SHIFT_MM, above_mm + _COUCH_SHIFT_MM)
+    anatomy.facts["pilot_dose_msv"], notes = pilot_dose(case, anatomy, acquisition, options)
+    warnings += notes
+    return anatomy, acquisition
 
 
 def _coarse_ct(ct: Volume, acquisition: Acquisition, voxel_mm: float) -> Volume:
@@ -108,7 +110,7 @@ def _coarse_ct(ct: Volume, acquisition: Acquisition, voxel_mm: float) -> Volume:
         )
     grid = _tiling(box, np.full(3, max(voxel_mm, _FINEST_ANATOMY_MM)))
     hu = Volume(resample(ct, grid, AIR_HU), grid)
-    solid = (hu.values > _SOLID_HU).any(axis=0)
+    solid = (hu.values > SOLID_HU).any(axis=0)
     if not solid.any():
         raise InputError("CT_EMPTY", "The CT holds only air. Check that its values are in HU.")
     for axis in (0, 1):

@@ -37,13 +37,13 @@ class Database:
             if self._owner is not None:
                 yield
                 return
-            committed, rolled_back = self._after_commit, self._after_rollback = [], []
-            self._owner, then = threading.get_ident(), rolled_back
+            self._after_commit, self._after_rollback = [], []
+            self._owner, then = threading.get_ident(), self._after_rollback
             try:
                 with self._writer:
                     self._writer.execute("BEGIN IMMEDIATE")
                     yield
-                then = committed
+                then = self._after_commit
             finally:
                 self._owner = None
                 # Still under the lock, so that the next transaction sees their effects.

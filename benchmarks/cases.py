@@ -1,0 +1,40 @@
+"""The public patients that figures are measured on."""
+
+import functools
+
+from benchmarks.figures import SHARED
+from ffmservice.intake.reader import read_case
+from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.planner import set_scene
+from ffmservice.planning.scene.scene import Scene
+
+CASES = {
+    "lung": ("lung-xio-002", "PTV-1", "truebeam-thorax"),
+    "abdomen": ("abdomen-mim-planct", "ROI", "truebeam-thorax"),
+    "head": ("headphantom-eclipse", "CTV", "truebeam-head"),
+}
+
+
+def case_path(name):
+    return SHARED / "dicom" / f"{CASES[name][0]}.zip"
+
+
+@functools.cache
+def case(name):
+    return read_case([case_path(name)])
+
+
+def options(name, **changes):
+    _, roi, scanner = CASES[name]
+    return PlanOptions(**{"roi": roi, "scanner": scanner, **changes})
+
+
+def scene(name, **changes):
+    """With the default grid and dose model, which are simulated once for each case."""
+    first = _default_scene(name)
+    return Scene(first.physics, first.acquisition, first.options.changed(**changes))
+
+
+@functools.cache
+def _default_scene(name):
+    return set_scene(case(name), options(name))
