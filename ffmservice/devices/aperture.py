@@ -40,7 +40,7 @@ class ApertureSettings(DeviceSettings):
     pattern_at_mm: tuple[float, ...] = Field((0, 30, 60, 100, 150, 250), min_length=2)
     """Distances from the plates' middle, at the isocentre; mirrored unless one is negative."""
     front_open: tuple[_OpenShare, ...] = (0.75, 0.6, 0.5, 0.3, 0.2, 0.25)
-    back_open: tuple[_OpenShare, ...] = (0.8, 0.6, 0.55, 0.6, 0.7, 0.75)
+    back_open: tuple[_OpenShare, ...] = (0.8, 0.6, 0.55, 0.73, 0.83, 0.78)
     """The slits' width over the pitch, at each of those distances."""
     phase_cycles: tuple[float, ...] = (0.0, 0.03, 0.29, 0.37, 0.41, 0.52)
     """How far the back plate's slits lie from the front plate's there, at no relative shift."""
