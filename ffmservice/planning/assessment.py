@@ -103,6 +103,7 @@ def assess(
         },
         "total_mas": float(scan.program.exposure_mas.sum()),
         "protocol_mas": float(protocol_program(scene.acquisition, scene.bowtie).exposure_mas.sum()),
+        "conventional_scale": cost_msv / gains.conventional.beamlets.total(scene.cost_msv),
         **_setup(scene, scan),
     }
     summary["warnings"] = [*facts["warnings"], *cautions(scene, scan, summary, refinement)]

@@ -42,11 +42,12 @@ class Slider:
 
 
 def slider_of(subject: Subject) -> Slider:
-    """It starts at the view that sends the most photons."""
+    """It starts at the view that sends the most photons through the ROI."""
     count, program = subject.binning.shape[0], subject.plan.program
     most = _MOST_HELIX_STOPS if subject.is_helix else _MOST_STOPS
     views = np.linspace(0, count - 1, min(count, most)).round().astype(int)
-    sent = subject.per_frame_and_mm2("fluence")[views, subject.row].sum(axis=1)
+    useful = subject.per_frame_and_mm2("fluence") * subject.plan.fields["roi_weight"]
+    sent = useful[views, subject.row].sum(axis=1)
     frames = subject.binning.view_frames[views]
     edges = subject.binning.frame_edges
     currents_ma, pulses_ms = (
@@ -75,8 +76,9 @@ def beam_figure(subject: Subject, slider: Slider) -> Markup:
         for name in ("fluence", "conventional_fluence")
     )
     profiles = {"conventional": theirs[:, subject.row], "plan": ours[:, subject.row]}
-    # A few bins of the ideal device can be far above all the others.
-    top = max(np.percentile(profiles["plan"], 99.9), profiles["conventional"].max())
+    inside = subject.through_patient[slider.views]
+    in_row = profiles["plan"][inside[:, subject.row]]
+    top = max(in_row.max(initial=0), profiles["conventional"].max())
     scale = from_zero(top, "Fluence", "photons/mm²")
     has_rows = ours.shape[1] > 1
     height = 150 if has_rows else _SIZE
@@ -87,7 +89,7 @@ def beam_figure(subject: Subject, slider: Slider) -> Markup:
         _SIZE + 72,
         _room(subject, slider, {kind: scale.share(each) for kind, each in profiles.items()}),
         _profile_chart(subject, slider, chart, profiles),
-        _detector_view(subject, slider, ours) if has_rows else "",
+        _detector_view(subject, slider, ours, inside) if has_rows else "",
         legend(46, _SIZE + 64, keys),
     )
 
@@ -97,7 +99,7 @@ def _room(subject: Subject, slider: Slider, shares: dict[str, Array]) -> Markup:
     acquisition = subject.acquisition
     body_mm = float(cylinder_mm(acquisition, subject.body_points_mm)[1].max())
     rim_mm = body_mm + 8
-    half_mm = rim_mm / (1 - _PROFILE_SHARE) * 1.08
+    half_mm = rim_mm / (1 - _PROFILE_SHARE) * 1.12
     across, along, up = acquisition.gantry_axes
     x, y = Scale(-half_mm, half_mm, "Room X (mm)"), Scale(-half_mm, half_mm, "Room Z (mm)")
     panel = Panel(46, 18, _SIZE, _SIZE, x, y)
@@ -145,6 +147,9 @@ def _fan(
     for slope in slopes[[0, -1]]:
         side = on_rays(np.array(slope), np.array([far_mm, -far_mm]))
         parts.append(element("path", d=side, kind="line edge"))
+    tip_mm = rim_mm + _PROFILE_SHARE * panel.y.end
+    arrow = f"M{panel.across(0):.1f},{panel.down(tip_mm):.1f}m-4,-6l4,6l4,-6m-4,6v-40"
+    parts.append(element("path", d=arrow, kind="line arrow"))
     middles = np.tan(geometry.fan_angle_rad())
     closed = np.r_[slopes[0], middles, slopes[-1]]
     for kind, share in reversed(shares.items()):
@@ -176,13 +181,13 @@ def _profile_chart(
     return group(*parts, panel.axes("Profile in one frame"))
 
 
-def _detector_view(subject: Subject, slider: Slider, fluence: Array) -> Markup:
+def _detector_view(subject: Subject, slider: Slider, fluence: Array, inside: Array) -> Markup:
     """Every stop's image is in one strip, and the slider picks its part."""
     _, rows, columns = fluence.shape
     edges = subject.geometry.v_edges_mm
     along = Scale(edges[0], edges[-1], "v (mm)")
     panel = Panel(_RIGHT_LEFT, 226, _RIGHT_WIDTH, 100, subject.detector_scale, along)
-    scale = replace(fluence_scale(fluence), label="Fluence (photons/mm², log)")
+    scale = replace(fluence_scale(fluence[inside]), label="Fluence (photons/mm², log)")
     pixels = scale.colours(fluence[:, ::-1].reshape(-1, columns))
     strip = element("image", href=png(pixels), width=columns, height=len(pixels), kind="cells")
     windows = slider.moving(f"0 {rows * stop} {columns} {rows}" for stop in range(len(fluence)))

@@ -69,25 +69,26 @@ def dose_figure(subject: Subject) -> Markup:
     def scale(values: Array) -> Scale:
         return from_zero(_percentile(values, 99.8), "Absorbed dose", "mGy", WARM)
 
-    return _comparison(subject, subject.dose_mgy, "Absorbed dose", scale, 4.0)
+    return _comparison(subject, subject.dose_mgy, "Absorbed dose", scale)
 
 
 def noise_figure(subject: Subject) -> Markup:
     def scale(values: Array) -> Scale:
         return from_zero(_percentile(values, 98), "Predicted noise", "HU", COOL)
 
-    return _comparison(subject, subject.noise_hu, "Predicted noise", scale, 2.25)
+    return _comparison(subject, subject.noise_hu, "Predicted noise", scale)
 
 
 def _comparison(
-    subject: Subject, pair: Pair, name: str, scale_of: Callable[[Array], Scale], most_ratio: float
+    subject: Subject, pair: Pair, name: str, scale_of: Callable[[Array], Scale]
 ) -> Markup:
     """Axial over coronal; the plan, the conventional scan, and their ratio."""
     cuts = orthogonal_slices(subject.focus_mm, *subject.box_mm)[:2]
     maps = [
         [_in_body(subject, cut, each) for each in (pair.plan, pair.conventional)] for cut in cuts
     ]
-    shared, relative = scale_of(_joined([*maps[0], *maps[1]])), ratio_scale(most_ratio)
+    shared = scale_of(_joined([*maps[0], *maps[1]]))
+    relative = ratio_scale(_joined([ratio(*each) for each in maps]))
     per_mm = min(
         (WIDTH - _LEFT - 2 * _GAP - 8) / 3 / cuts[0].size_mm[0],
         1.4 * _TALLEST / sum(cut.size_mm[1] for cut in cuts),

@@ -45,7 +45,7 @@ def motion_figure(subject: Subject, slider: Slider) -> Markup:
         image = panel.image(over_angle(program.controls_mm, positions), "cells")
         parts.append(framed(panel, f"The device’s {len(axes)} controls", False, image))
         parts.append(colour_bar(positions, panel.right - 300, panel.bottom + 10, 300))
-        top = panel.bottom + _GAP + 26
+        top = panel.bottom + _GAP + 32
     else:
         for axis, path_mm in zip(axes, program.controls_mm.T, strict=True):
             panel = place(Scale(axis.min_mm, axis.max_mm, "Position (mm)"))

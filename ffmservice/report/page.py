@@ -14,7 +14,6 @@ import jinja2
 from markupsafe import Markup
 
 from ffmservice.core.errors import InputError
-from ffmservice.dose.organs.tissues import TISSUES
 from ffmservice.planning.result import Plan
 from ffmservice.report import maps, tables, wording
 from ffmservice.report.beam import beam_figure, slider_of
@@ -108,7 +107,7 @@ def _template() -> jinja2.Template:
         "plain": wording.plain,
         "change": wording.change,
         "gain": "{:.2f}".format,
-        "tissue": lambda name: name.replace("_", " ") if name in TISSUES else name,
+        "tissue": wording.organ_name,
         "person": lambda name: ", ".join(filter(None, name.split("^"))),
         "date": lambda date: re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", date),
     }

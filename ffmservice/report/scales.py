@@ -16,6 +16,12 @@ WARM = "000004 1d1147 51127c 822681 b73779 e75263 fc8961 fec488 fcfdbf"
 GREY = "000000 ffffff"
 BLUE_ORANGE = "0b3d78 3b7fbf a3c8e4 f6f6f4 f8c888 d9791c 7f3b08"
 
+_RATIO_TICKS = (
+    (1 / 1.5, 0.8, 1, 1.2, 1.5),
+    (1 / 2, 0.7, 1, 1.4, 2),
+    (1 / 4, 1 / 2, 1, 2, 4),
+)
+
 Ticks = tuple[tuple[float, str], ...]
 
 
@@ -77,11 +83,13 @@ def logarithmic(values: Array, decades: float, label: str, palette: str = COOL) 
     return Scale(min(max(low, high / 10**decades), high / 5), high, label, palette, log=True)
 
 
-def ratio_scale(most: float) -> Scale:
-    """As far below 1 as above it."""
-    ratios = [most ** (step / 2) for step in range(-2, 3)]
-    ticks = tuple((each, f"{each:.2g}") for each in ratios)
-    return Scale(1 / most, most, "Plan ÷ conventional", BLUE_ORANGE, True, ticks)
+def ratio_scale(ratios: Array) -> Scale:
+    """As far below 1 as above it, and just wide enough for nearly all of `ratios`."""
+    positive = ratios[ratios > 0]
+    reach = np.percentile(np.maximum(positive, 1 / positive), 98) if positive.size else 1.0
+    ticks = next((each for each in _RATIO_TICKS if reach <= each[-1]), _RATIO_TICKS[-1])
+    labelled = tuple((each, f"{each:.2g}") for each in ticks)
+    return Scale(ticks[0], ticks[-1], "Plan ÷ conventional", BLUE_ORANGE, True, labelled)
 
 
 def ratio(ours: Array, theirs: Array) -> Array:
@@ -103,7 +111,7 @@ def _log_ticks(low: float, high: float, most: int) -> Ticks:
     ticks: list[tuple[float, str]] = []
     for digits in ((1, 2, 5), (1, 3), (1,)):
         ticks = [
-            (value, plain(value) if 1e-3 <= low and high < 1e4 else _scientific(digit, exponent))
+            (value, plain(value) if low >= 1e-3 and high < 1e4 else _scientific(digit, exponent))
             for exponent in range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
             for digit in digits
             if low <= (value := digit * 10.0**exponent) <= high

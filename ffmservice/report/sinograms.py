@@ -9,8 +9,8 @@ from ffmservice.report.scales import WARM, Scale, from_zero, logarithmic, ratio,
 from ffmservice.report.subject import Subject
 
 _LEFT = 46
-_GAP = 22
-_HEIGHT = 130
+_GAP = 30
+_HEIGHT = 110
 _MOST_COLUMNS = 1200
 
 
@@ -24,7 +24,8 @@ def sinogram_figure(subject: Subject) -> Markup:
     ours, theirs = (
         subject.per_frame_and_mm2(name)[:, row] for name in ("fluence", "conventional_fluence")
     )
-    fluence = fluence_scale(np.stack([ours, theirs]))
+    inside = subject.through_patient[:, row]
+    fluence, relative = fluence_scale(np.append(ours[inside], theirs)), ratio(ours, theirs)
     above = [
         ("Transmission ρ", passed, logarithmic(passed, 5, "Share of photons that pass (log)")),
         ("Dose cost c", cost, from_zero(cost.max(), "Effective dose", "mSv/photon", WARM)),
@@ -33,7 +34,7 @@ def sinogram_figure(subject: Subject) -> Markup:
     below = [
         ("Fluence, this plan", ours, fluence),
         ("Fluence, conventional", theirs, fluence),
-        ("Plan ÷ conventional", ratio(ours, theirs), ratio_scale(4.0)),
+        ("Plan ÷ conventional", relative, ratio_scale(relative)),
     ]
     width = (WIDTH - _LEFT - 2 * _GAP - 12) / 3
     angles, parts = subject.angle_scale(5), []

@@ -7,13 +7,14 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.geometry.acquisition import Binning
-from ffmservice.geometry.grid import Volume
+from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.planning.result import Plan
 from ffmservice.report.scales import Scale, multiples
 from ffmservice.report.wording import plain
 
 _SPARE_MM = 22.0
+_MOST_PASSED = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,24 +33,13 @@ class Subject:
         self.is_helix = self.acquisition.scanner.protocol.pitch != 0
         self.binning = Binning(self.acquisition, plan.fields["fluence"].shape)
         self.geometry: ScanGeometry = self.binning.geometry()
+        self.dose_mgy = self._pair("dose_mgy", "dose_affine")
+        self.noise_hu = self._pair("noise_hu", "noise_affine")
 
-    @functools.cached_property
-    def conventional_factor(self) -> float:
-        """What brings the conventional schedule to the plan's dose, if the tube could not."""
-        played = self.plan.exposure(self.plan.baselines["conventional"]).fluence
-        return float(self.plan.fields["conventional_fluence"].sum() / played.sum())
-
-    @functools.cached_property
-    def dose_mgy(self) -> Pair:
-        theirs = self.plan.dose_map_mgy(self.plan.baselines["conventional"])
-        scaled = Volume(theirs.values * self.conventional_factor, theirs.grid)
-        return Pair(self.plan.dose_map_mgy(), scaled)
-
-    @functools.cached_property
-    def noise_hu(self) -> Pair:
-        theirs = self.plan.noise_map_hu(self.plan.baselines["conventional"])
-        scaled = Volume(theirs.values / np.sqrt(self.conventional_factor), theirs.grid)
-        return Pair(self.plan.noise_map_hu(), scaled)
+    def _pair(self, field: str, affine: str) -> Pair:
+        fields = self.plan.fields
+        grid = Grid(fields[field].shape, fields[affine])
+        return Pair(Volume(fields[field], grid), Volume(fields[f"conventional_{field}"], grid))
 
     @functools.cached_property
     def body(self) -> Volume:
@@ -101,6 +91,12 @@ class Subject:
         frames = self.binning.frames_per_view[:, None, None]
         return self.plan.fields[field] / (frames * self.geometry.bin_area_mm2)
 
+    @functools.cached_property
+    def through_patient(self) -> Array:
+        """The bins that set a fluence scale. Free bins send far more through the air beside."""
+        passed = self.plan.fields["transmission"]
+        return passed <= max(_MOST_PASSED, passed.min())
+
     @property
     def detector_scale(self) -> Scale:
         edges = self.geometry.u_edges_mm
@@ -125,5 +121,5 @@ class Subject:
         ticks = tuple(
             (each, plain(each if counts_on else each % 360)) for each in multiples(low, high, step)
         )
-        label = "Gantry angle of the kV source (°" + (", counted on)" if counts_on else ")")
+        label = "Gantry angle (°, counted on)" if counts_on else "Gantry angle (°)"
         return Scale(ends[0], ends[1], label, own_ticks=ticks)

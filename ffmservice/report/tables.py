@@ -16,8 +16,9 @@ _NEGLIGIBLE = 1e-3
 _ISOCENTER_SOURCES = {
     "plan": "from the RT plan",
     "point": "from a marked point",
+    "pilot": "where the pilot was taken",
     "roi": "the ROI’s centre",
-    "given": "as given",
+    "option": "as given",
 }
 
 
@@ -66,29 +67,36 @@ def scan_rows(plan: Plan) -> Rows:
     source = summary["isocenter_source"]
     low, high = (plain(round(mm, 1)) for mm in summary["scan_range_mm"])
     seconds = acquisition.frame_count * acquisition.frame_interval_s
+    load = f", {significant(summary['total_mas'])} mAs in all"
     return [
         ("Orbit", orbit),
         ("Frames", f"{acquisition.frame_count} in {significant(seconds)} s"),
-        ("Tube", f"{plain(protocol.kvp)} kV, {significant(summary['total_mas'])} mAs in all"),
-        ("Protocol", f"{plain(protocol.current_ma)} mA, pulses of {plain(protocol.pulse_ms)} ms"),
+        ("Tube", f"{plain(protocol.kvp)} kV" + load * plan.program.device.deliverable),
+        (
+            "Protocol",
+            f"{plain(protocol.current_ma)} mA, pulses of {plain(protocol.pulse_ms)} ms, "
+            f"{significant(summary['protocol_mas'])} mAs in all",
+        ),
         (
             "Isocentre (x, y, z)",
-            f"{_listed(*summary['isocenter_mm'])} mm, {_ISOCENTER_SOURCES.get(source, source)}",
+            f"{_listed(*summary['isocenter_mm'])} mm, {_ISOCENTER_SOURCES[source]}",
         ),
         ("Scan range", f"z from {low} to {high} mm"),
         (
             "Couch",
-            f"lateral, longitudinal, vertical: "
+            "lateral, longitudinal, vertical: "
             f"{_listed(couch.lateral_mm, couch.longitudinal_mm, couch.vertical_mm)} mm; "
-            f"rotation, pitch, roll: {_listed(couch.rotation_deg, couch.pitch_deg, couch.roll_deg)}°",
+            "rotation, pitch, roll: "
+            f"{_listed(couch.rotation_deg, couch.pitch_deg, couch.roll_deg)}°",
         ),
         (
             "Design sinogram",
-            "{} views × {} rows × {} columns".format(*plan.fields["fluence"].shape),
+            "{} views × {} rows × {} columns".format(*plan.fields["fluence"].shape)
+            + f", for voxels of {summary['voxel_mm']:.1f} mm",
         ),
         (
-            "Organs and weights of",
-            f"a {summary['sex']} adult" if summary["sex"] else "both sexes’ mean",
+            "Reference organs",
+            f"a {summary['sex']} adult’s" if summary["sex"] else "the mean of both sexes’",
         ),
     ]
 
@@ -123,7 +131,6 @@ def setting_rows(plan: Plan) -> Rows:
 
 def condition_rows(measured: Measured) -> Rows:
     settings = measured.settings
-    setup = {key: value for key, value in settings.setup.items() if value not in (0, [0, 0, 0])}
     return [
         (
             "Scans",
@@ -138,10 +145,12 @@ def condition_rows(measured: Measured) -> Rows:
         ),
         (
             "Patient",
-            "a CT given for the purpose" if measured.patient_given else "the plan’s own CT",
+            "the true CT, which the planner did not see"
+            if measured.patient_given
+            else "the plan’s own CT",
         ),
-        ("Set-up error", "; ".join(_settings(setup)) or "none"),
-        ("Physics", "; ".join(_settings(settings.physics))),
+        ("Set-up error", "; ".join(_settings(settings.setup_errors)) or "none"),
+        ("Simulated", ", ".join(["quantum noise", *settings.effects(simulated=True)])),
     ]
 
 

@@ -5,13 +5,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from ffmservice.design.fast import NOISE_PIXEL_MM, NOISE_SLICE_MM
 from ffmservice.report.verification import Measured
-from ffmservice.report.wording import less_or_more, plain, significant
+from ffmservice.report.wording import change, less_or_more, organ_name, plain, significant
 
 Summary = Mapping[str, Any]
 Tone = Literal["better", "doubtful", "worse"]
 
 _EVEN = 0.01
+_NOTABLE_SHORTFALL = 0.1
 _RECONSTRUCTIONS = {
     "stock": "the scanner’s stock FDK",
     "statistical": "a statistical reconstruction",
@@ -29,15 +31,17 @@ class Verdict:
 
 def verdict_of(summary: Summary, deliverable: bool, measured: Measured | None) -> Verdict:
     tone, headline = _headline(summary)
-    if measured and tone == "better" and measured.interval[0] <= 1:
-        worse = measured.interval[1] < 1
-        tone = "worse" if worse else "doubtful"
-        outcome = "measured a loss" if worse else "did not confirm it"
-        headline = f"A gain is predicted, but the simulator {outcome}."
+    if measured and tone == "better":
+        tone, headline = _once_measured(headline, measured)
     if not deliverable:
         tone = "doubtful" if tone == "better" else tone
         headline = f"A reference that no device can deliver. {headline}"
-    findings = [*_meaning(summary), *_qualifications(summary), _measurement(measured)]
+    findings = [
+        *_meaning(summary),
+        *_qualifications(summary),
+        *_prices(summary, deliverable),
+        _measurement(summary, measured),
+    ]
     return Verdict(tone, headline, findings, list(_method(summary, deliverable)))
 
 
@@ -71,6 +75,21 @@ def _headline(summary: Summary) -> tuple[Tone, str]:
     return "better", f"{claim} than the conventional scan."
 
 
+def _once_measured(headline: str, measured: Measured) -> tuple[Tone, str]:
+    """A predicted gain stands only as far as the simulator bears it out."""
+    low, high = measured.interval
+    if high < 1:
+        return "worse", "A gain is predicted, but the simulator measured a loss."
+    if low <= 1:
+        return "doubtful", "A gain is predicted, but the simulator did not confirm it."
+    if 1 - 1 / high < (1 - _NOTABLE_SHORTFALL) * (1 - 1 / measured.predicted_gain):
+        return "doubtful", (
+            f"The simulator measured a gain of {measured.measured_gain:.2f}, short of the "
+            f"predicted {measured.predicted_gain:.2f}."
+        )
+    return "better", headline
+
+
 def _meaning(summary: Summary) -> Iterator[str]:
     ours, protocol = summary["scans"]["plan"], summary["scans"]["protocol"]
     gain = summary["gain"]["conventional"]
@@ -94,7 +113,7 @@ def _meaning(summary: Summary) -> Iterator[str]:
         )
         caveat = " The dose saved by accepting more noise is not counted as gain." * (allowed > 1)
         yield f"The goal was the least dose at {level}.{caveat}"
-    elif gain > 1 + _EVEN:
+    elif summary["goal"] == "least-noise" and gain > 1 + _EVEN:
         yield (
             f"The goal was the least noise, so the gain of {gain:.2f} is spent on the image. Spent "
             f"on dose, it would be {less_or_more(1 / gain)} dose than the conventional scan at "
@@ -104,6 +123,12 @@ def _meaning(summary: Summary) -> Iterator[str]:
 
 def _qualifications(summary: Summary) -> Iterator[str]:
     gain = summary["gain"]["conventional"]
+    if summary["reconstruction"] == "statistical":
+        stock = summary["gain_by_reconstruction"]["stock"]["conventional"]
+        yield (
+            "These figures need a statistical reconstruction. With the scanner’s stock FDK the "
+            f"gain is {stock:.2f}."
+        )
     if peak := summary["peak_gain"]:
         yield (
             f"The plan aims at the ROI’s noisiest voxel. There it gains {peak:.2f} over a "
@@ -130,15 +155,45 @@ def _qualifications(summary: Summary) -> Iterator[str]:
         )
 
 
-def _measurement(measured: Measured | None) -> str:
+def _prices(summary: Summary, deliverable: bool) -> Iterator[str]:
+    """What equal dose does not hold equal: each organ's share of it, and the load on the tube."""
+    ours, theirs = (summary["scans"][name]["organ_doses_mgy"] for name in ("plan", "conventional"))
+    moved = [name for name, mgy in theirs.items() if mgy and abs(ours[name] / mgy - 1) >= _EVEN]
+    moved.sort(key=lambda name: ours[name] - theirs[name])
+    extremes = [name for name in moved[-1:] if ours[name] > theirs[name]]
+    extremes += [name for name in moved[:1] if ours[name] < theirs[name]]
+    if extremes:
+        listed = " and ".join(
+            f"{organ_name(name)} ({significant(ours[name])} mGy, "
+            f"{change(ours[name] / theirs[name])})"
+            for name in extremes
+        )
+        yield f"Against the conventional scan, organ dose moves most in {listed}."
+    if deliverable:
+        yield (
+            f"The tube load is {significant(summary['total_mas'])} mAs; the protocol’s is "
+            f"{significant(summary['protocol_mas'])} mAs."
+        )
+
+
+def _measurement(summary: Summary, measured: Measured | None) -> str:
     if not measured:
         return "All of this is predicted. No simulated scan has verified this schedule."
-    low, high = measured.interval
+    settings, (low, high) = measured.settings, measured.interval
+    unusual = {
+        _RECONSTRUCTIONS[settings.reconstruction]: (
+            settings.reconstruction != summary["reconstruction"]
+        ),
+        "a set-up error": settings.setup_errors,
+        **{f"no {effect}": True for effect in settings.effects(simulated=False)},
+    }
+    conditions = " and ".join(words for words, applies in unusual.items() if applies)
     predicted = measured.predicted_gain
     place = "below" if predicted < low else "above" if predicted > high else "inside"
     return (
-        f"The simulator measured a gain of {measured.measured_gain:.2f} (95% interval {low:.2f} to "
-        f"{high:.2f}). The predicted {predicted:.2f} lies {place} that interval."
+        f"{f'With {conditions}, the' if conditions else 'The'} simulator measured a gain of "
+        f"{measured.measured_gain:.2f} (95% interval {low:.2f} to {high:.2f}). The predicted "
+        f"{predicted:.2f} lies {place} that interval."
     )
 
 
@@ -147,11 +202,11 @@ def _method(summary: Summary, deliverable: bool) -> Iterator[str]:
     other = next(each for each in _RECONSTRUCTIONS if each != kind)
     share = options["roi_share"]
     yield (
-        "The gain is the baseline’s image variance over the plan’s, at equal dose. Variance is "
-        f"averaged with {share:.0%} of the weight on the ROI and its margin of "
-        f"{plain(options['roi_margin_mm'])} mm, and {1 - share:.0%} on the rest of the scanned body."
+        f"Image variance is averaged with {share:.0%} of the weight on the ROI and its margin of "
+        f"{plain(options['roi_margin_mm'])} mm, and {1 - share:.0%} on the rest of the "
+        "scanned body."
     )
-    yield f"It comes from the {summary['gain_method']}."
+    yield f"The gain comes from the {summary['gain_method']}."
     if refinement := summary["refinement"]:
         error = refinement["gain_standard_error"]["conventional"]
         yield f"Its standard error is {error:.3f}. Noise in HU is still the fast engine’s."
@@ -162,11 +217,12 @@ def _method(summary: Summary, deliverable: bool) -> Iterator[str]:
     if deliverable and summary["ideal_gain"]:
         yield f"A modulator free to set every ray would gain {summary['ideal_gain']:.2f}."
     yield (
-        f"Noise is for voxels of {summary['voxel_mm']:.1f} mm; a clinical image with finer voxels "
-        "has more, in every scan."
+        "Noise in HU is the quantum noise of a ramp-filtered image with "
+        f"{plain(NOISE_PIXEL_MM)} mm pixels and {plain(NOISE_SLICE_MM)} mm slices; a smoother "
+        "image has less, in every scan."
     )
     yield (
-        "Dose is calculated on this patient’s CT, with scatter, and weighted by ICRP 103."
+        "Dose is calculated on this patient’s CT, with scatter. Tissue weights are ICRP 103’s."
         if options["scatter"]
         else "Dose leaves out scatter, so it is too low, above all outside the beam."
     )

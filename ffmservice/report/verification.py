@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 import pydantic
-from pydantic import Field, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.core.settings import read_mapping
 from ffmservice.geometry.grid import Grid
+from ffmservice.planning.options import Reconstruction
 
 _FORMAT_VERSION = 1
 _IMAGES = {
@@ -42,9 +43,16 @@ class MeasuredScan(_Part):
 class Conditions(_Part):
     repeats: int
     pixel_mm: float
-    reconstruction: str
-    physics: dict[str, Any] = Field(default_factory=dict)
+    reconstruction: Reconstruction
+    physics: dict[str, bool] = Field(default_factory=dict)
     setup: dict[str, Any] = Field(default_factory=dict)
+
+    @property
+    def setup_errors(self) -> dict[str, Any]:
+        return {key: value for key, value in self.setup.items() if value not in (0, [0, 0, 0])}
+
+    def effects(self, simulated: bool) -> list[str]:
+        return [key.replace("_", " ") for key, on in self.physics.items() if on == simulated]
 
 
 class Measured(_Part):
@@ -53,7 +61,7 @@ class Measured(_Part):
     schedule_digest: str
     predicted_gain: PositiveFloat
     measured_gain: PositiveFloat
-    interval: tuple[float, float]
+    interval: tuple[NonNegativeFloat, PositiveFloat]
     planned_dose_msv: PositiveFloat
     simulated_dose_msv: float
     scans: dict[str, MeasuredScan]

@@ -1,6 +1,8 @@
-"""Numbers as the page writes them."""
+"""Numbers and names as the page writes them."""
 
 import math
+
+from ffmservice.dose.organs.tissues import TISSUES
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -35,6 +37,11 @@ def less_or_more(ratio: float) -> str:
     """0.8 is "20% less"."""
     share = abs(ratio - 1)
     return f"{share:.{1 if share < 0.02 else 0}%} {'less' if ratio < 1 else 'more'}"
+
+
+def organ_name(name: str) -> str:
+    """A tissue's key as words. A structure's name stays as its author wrote it."""
+    return name.replace("_", " ") if name in TISSUES else name
 
 
 def _with_minus(digits: str) -> str:
