@@ -54,6 +54,7 @@ _ISOCENTER_SOURCES = {
     "option": "as given",
     "plan": "from the RT plan",
     "point": "from a marked point",
+    "pilot": "where the pilot was taken",
     "roi": "the ROI's centre",
 }
 

@@ -46,7 +46,7 @@ class Isocenter:
 
     name: str
     position_mm: Vector3
-    source: Literal["plan", "point"]
+    source: Literal["plan", "point", "pilot"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,9 @@ from ffmservice.geometry.views import ScanGeometry
 TRUNCATED = "cut off (truncated)"
 """Marks the warnings that no longer apply once a CT has filled the pilot in."""
 
+Align = Literal["auto", "always", "never"]
+"""Whether to find the shift from an earlier CT to the pilot by matching their images."""
+
 
 @dataclass(frozen=True, eq=False)
 class Radiograph:
@@ -48,3 +51,6 @@ class Pilot:
     exposures: tuple[PilotExposure, ...] = ()
     dose_unknown: bool = False
     """Whether it cost a dose that neither `exposures` nor the user's own figure tells."""
+    align: Align = "auto"
+    registration: Array | None = None
+    """For a replan: the 4 × 4 matrix of a REG from the plan's frame of reference to the pilot's."""

@@ -16,7 +16,10 @@ from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.scene.anatomy import Anatomy
 from ffmservice.planning.scene.physics import PatientPhysics
 from ffmservice.planning.scene.pilot_dose import UNKNOWN_DOSE, pilot_dose
+from ffmservice.reconstruction.pilots.shift import Shift
 from ffmservice.reconstruction.pilots.update import Today, standing, translated
+
+_NEGLIGIBLE_TURN_DEG = 1.0
 
 
 def with_pilot(
@@ -33,10 +36,10 @@ def with_pilot(
     same_frame = bool(frame_uid) and frame_uid == before.patient.frame_of_reference_uid
     progress("Finding the patient's shift", 0)
     today = Today.of(pilot.ct, pilot.pilot)
-    shift, notes = today.accepted_shift(_measured(before), same_frame, "the plan's CT")
+    shift, notes = _shift(today, before, same_frame)
     shift_mm = shift.mm
     if not frame_uid:  # it has no frame of its own, so it moves into the plan's
-        pilot, shift_mm, notes = translated(pilot, -shift.mm), np.zeros(3), []
+        pilot, shift_mm, notes = translated(pilot, -shift.mm), np.zeros(3), notes[1:]
         today = Today.of(pilot.ct, pilot.pilot)
     planned_mm = acquisition.isocenter_mm
     isocenter_mm, note = _isocenter(today, planned_mm, shift_mm, same_frame)
@@ -56,6 +59,7 @@ def with_pilot(
     stale = {UNKNOWN_DOSE, *facts.get("pilot_warnings", ())}
     warnings = [*standing(pilot), *notes, *note, *unknown]
     facts = facts | {
+        "isocenter_source": "pilot" if pilot.pilot.isocenter_mm else facts["isocenter_source"],
         "ct_z_mm": [z_mm + float(shift_mm[2]) for z_mm in facts["ct_z_mm"]],
         "pilot_dose_msv": dose_msv,
         "pilot_warnings": [
@@ -92,6 +96,33 @@ def _check_patient(planned: Patient, today: Patient) -> None:
             f"The patient lies {today.position} in the pilot, and {planned.position} in the plan. "
             "Make a new plan from the pilot and the planning CT.",
         )
+
+
+def _shift(today: Today, before: Anatomy, same_frame: bool) -> tuple[Shift, list[str]]:
+    """How far the patient has moved: by the clinic's word if there is one, else by the images."""
+    align, matrix = today.pilot.align, today.pilot.registration
+    # A plan that took a pilot may have moved its CT from where a registration expects it.
+    as_scanned = not {"planning_ct", "todays_pilot"} & before.facts["input_digests"].keys()
+    if matrix is not None and as_scanned and align != "always":
+        roi_mm = before.points_mm(before.roi).mean(axis=0)
+        shift = Shift((matrix @ (*roi_mm, 1))[:3] - roi_mm, 1.0)
+        notes = [f"By the registration, the ROI lies {shift} from where it is in the plan's CT."]
+        turn_deg = np.degrees(np.arccos(np.clip((np.trace(matrix[:3, :3]) - 1) / 2, -1, 1)))
+        if turn_deg > _NEGLIGIBLE_TURN_DEG:
+            notes.append(
+                f"A replan leaves out the registration's turn of {turn_deg:.1f}°. A new plan from "
+                "the pilot, the planning CT and the registration applies it."
+            )
+        return shift, notes
+    if align != "never":
+        return today.accepted_shift(_measured(before), same_frame, "the plan's CT")
+    if not same_frame:
+        raise InputError(
+            "FRAME_OF_REFERENCE_MISMATCH",
+            "The pilot is not in the plan's frame of reference, so its shift must be found from "
+            "the images. Leave out --pilot-set align=never.",
+        )
+    return Shift(np.zeros(3), 1.0), []
 
 
 def _measured(anatomy: Anatomy) -> Volume:

@@ -71,7 +71,10 @@ class Scan:
     def projections(self, shift_mm=(0, 0, 0)):
         x, y, z = ROOMS[self.position]
         angle = np.radians(self.angles_deg)[:, None, None, None]
-        towards, across = np.sin(angle) * x + np.cos(angle) * z, np.cos(angle) * x - np.sin(angle) * z
+        towards, across = (
+            np.sin(angle) * x + np.cos(angle) * z,
+            np.cos(angle) * x - np.sin(angle) * z,
+        )
         u = (np.arange(self.columns) - (self.columns - 1) / 2) * self.pitch_mm[1] + self.offset_mm
         v = ((self.rows - 1) / 2 - np.arange(self.rows)) * self.pitch_mm[0]
         pixels = ISOCENTER - 500 * towards + u[:, None] * across + v[:, None, None] * y
@@ -82,7 +85,11 @@ class Scan:
         series, found = uid.generate_uid(), []
         for view, image in enumerate(pixels):
             exposure = Dataset()
-            exposure.KVP, exposure.XRayTubeCurrent, exposure.ExposureTime = 125, 10, round(100 * mas)
+            exposure.KVP, exposure.XRayTubeCurrent, exposure.ExposureTime = (
+                125,
+                10,
+                round(100 * mas),
+            )
             attributes = {
                 "SeriesInstanceUID": series,
                 "InstanceNumber": view + 1,

@@ -164,7 +164,11 @@ def test_a_stack_of_counts_with_a_flat_air_image_and_windows_text(tmp_path, stac
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("<SourceToIsocenterDistance>1000</SourceToIsocenterDistance>", "", "does not state Source"),
+        (
+            "<SourceToIsocenterDistance>1000</SourceToIsocenterDistance>",
+            "",
+            "does not state Source",
+        ),
         (">1500<", ">0<", "parallel"),
         (">1500<", ">nan<", "is 'nan'"),
         ('version="3"', 'version="4"', "version 4"),

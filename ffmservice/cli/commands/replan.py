@@ -40,13 +40,17 @@ def command(
     chosen, _ = selection.parse_selection(patient_position=patient_position, pilot_set=pilot_set)
     with progress_bar() as progress:
         with plan_folder(out, overwrite) as staging:
-            from ffmservice.intake.reader import read_case
+            from ffmservice.intake.pilots.loading import read_pilot
             from ffmservice.planning.replan import replan
             from ffmservice.planning.storage import load_plan, save_plan
 
             earlier = load_plan(folder)
             pose = earlier.options.couch.changed(**couch_pose(couch))
-            case = read_case(pilot, chosen, progress=part(progress, 0, 0.3)) if pilot else None
+            case = (
+                read_pilot(pilot, earlier.patient, chosen, part(progress, 0, 0.3))
+                if pilot
+                else None
+            )
             result = replan(earlier, pose, case, part(progress, 0.3, 0.7))
             save_plan(result, staging)
         progress("Drawing the report", 0.9)

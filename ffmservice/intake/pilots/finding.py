@@ -56,6 +56,17 @@ def find_raw_pilot(catalog: Catalog, selection: Selection) -> RawPilot | None:
     return found
 
 
+def unused_localizers(catalog: Catalog, selection: Selection) -> list[str]:
+    """The warning for when a volume is the pilot, and no date shows that they came before it."""
+    dated = all(map(localizers.taken, catalog.localizers)) and all(s.taken for s in catalog.series)
+    if dated or not catalog.localizers or selection.series or selection.pilot.kind != "auto":
+        return []
+    return [
+        "The localizers were taken to belong to the CT, and were not used. If they are today's "
+        "pilot, give --pilot-set kind=localizers."
+    ]
+
+
 def _rt_images(catalog: Catalog, selection: Selection) -> RawPilot | None:
     settings, series = selection.pilot, rt_images.image_series(catalog)
     scan = rt_images.choose_projections(series, settings) if series else None

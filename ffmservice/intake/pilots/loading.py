@@ -1,52 +1,118 @@
 """Today's pilot, of any kind, joined with the planning CT if there is one."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ffmservice.core.progress import Progress, part
-from ffmservice.geometry.case import Case, Isocenter
+from ffmservice.core.progress import Progress, part, silent
+from ffmservice.geometry.case import Case, Isocenter, Patient
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.pilot import Pilot, PilotExposure
 from ffmservice.intake.assembly import patient_of
-from ffmservice.intake.catalog import Catalog
-from ffmservice.intake.choice import Choice, choose_companions, choose_pilot
+from ffmservice.intake.catalog import Catalog, open_catalog
+from ffmservice.intake.choice import Choice, check_damage, choose_companions, choose_pilot
 from ffmservice.intake.dicom.ct import load_ct
 from ffmservice.intake.dicom.series import Series
-from ffmservice.intake.selection import Selection
+from ffmservice.intake.links import Links
+from ffmservice.intake.patients import check_patients
+from ffmservice.intake.selection import NO_CHOICES, Selection
+
+if TYPE_CHECKING:
+    from ffmservice.intake.pilots.finding import RawPilot
 
 
 def load_pilot(catalog: Catalog, selection: Selection, progress: Progress) -> tuple[Case, Choice]:
     """The case without its structures, and the objects that they are to come from."""
-    settings, raw = selection.pilot, None
-    if catalog.rt_images or catalog.localizers or catalog.not_dicom or settings.kind != "auto":
-        from ffmservice.intake.pilots.finding import find_raw_pilot  # slow to import
-
-        raw = find_raw_pilot(catalog, selection)
-    found = raw or choose_pilot(catalog, selection)
+    align, (found, passed_over) = selection.pilot.align, _find(catalog, selection)
     series = found if isinstance(found, Series) else None
     # A volume in a frame of its own should come with its registration; raw data never do.
-    unregistered = settings.align == "always" or (settings.align == "auto" and not series)
+    unregistered = align == "always" or (align == "auto" and not series)
     choice = choose_companions(catalog, selection, found.files, series, unregistered)
-    patient, notes = patient_of(choice, selection)
-    reading = part(progress, 0, 0.5 if choice.planning else 1)
-    if isinstance(found, Series):
-        case = _volume(found, catalog, selection, reading)
-    else:
-        case = found.read(patient.position, unregistered and bool(choice.planning), reading)
-    case = replace(case, patient=patient, warnings=(*case.warnings, *notes))
-    case = _with_stated_dose(case, selection, taken_today=bool(choice.planning))
-    if choice.planning:
-        adrift = bool(raw and raw.adrift)
-        case = _joined(case, choice.planning, choice, selection, adrift, part(progress, 0.5, 1))
+    choice.warnings += passed_over
+    planning, reading = choice.planning, part(progress, 0, 0.5 if choice.planning else 1)
+    case = _read(found, catalog, choice, selection, unregistered and bool(planning), reading)
+    case = _with_stated_dose(case, selection, taken_today=bool(planning))
+    if planning:
+        case = _joined(case, planning, choice, _is_adrift(found), part(progress, 0.5, 1))
     return case, choice
+
+
+def read_pilot(
+    inputs: Sequence[Path],
+    planned: Patient,
+    selection: Selection = NO_CHOICES,
+    progress: Progress = silent,
+) -> Case:
+    """Today's pilot for `replan`, from files, folders and zips. See docs/pilots.md.
+
+    `planned` is the plan's patient. The plan stands in for the planning CT, so a pilot that states
+    neither a position nor an isocentre can be read, and structures among the inputs are not.
+    """
+    with open_catalog(inputs, part(progress, 0, 0.15)) as catalog:
+        warnings = check_damage(catalog)
+        found, passed_over = _find(catalog, selection)
+        warnings += passed_over + check_patients(found.files, selection.allow_different_patients)
+        stated = found.files[0].patient
+        if not (selection.patient_position or stated.position):
+            selection = selection.changed(patient_position=planned.position)
+        frame_uid = "" if _is_adrift(found) else stated.frame_of_reference_uid
+        choice = Choice(found.files[0], Links(catalog, frame_uid, selection.registration), None)
+        placeable = selection.pilot.align != "never"
+        case = _read(found, catalog, choice, selection, placeable, part(progress, 0.15, 1))
+    case = _with_stated_dose(case, selection, taken_today=True)
+    registration, planned_uid = None, planned.frame_of_reference_uid
+    if planned_uid != frame_uid and choice.links.reaches(planned_uid):
+        registration = choice.links.transform(planned_uid, "The plan")
+    return replace(
+        case,
+        patient=replace(case.patient, frame_of_reference_uid=frame_uid),
+        pilot=replace(case.pilot, registration=registration),
+        warnings=(*warnings, *case.warnings),
+    )
 
 
 def with_pilot_isocenter(case: Case) -> Case:
     """Where nothing else names an isocentre, the scan stays where the pilot was taken."""
-    if case.isocenters or case.pilot.isocenter_mm is None:
+    if case.pilot.isocenter_mm is None:
         return case
-    return replace(case, isocenters=(Isocenter("Pilot", case.pilot.isocenter_mm, "point"),))
+    own = Isocenter("Pilot", case.pilot.isocenter_mm, "pilot")
+    return replace(case, isocenters=(*case.isocenters, own))
+
+
+def _find(catalog: Catalog, selection: Selection) -> tuple["RawPilot | Series", list[str]]:
+    """The pilot, and warnings of what might have been meant instead."""
+    others = catalog.rt_images or catalog.localizers or catalog.not_dicom
+    if not others and selection.pilot.kind == "auto" and not selection.pilot.projections:
+        return choose_pilot(catalog, selection), []
+    from ffmservice.intake.pilots.finding import find_raw_pilot, unused_localizers  # slow to import
+
+    if raw := find_raw_pilot(catalog, selection):
+        return raw, []
+    return choose_pilot(catalog, selection), unused_localizers(catalog, selection)
+
+
+def _is_adrift(found: "RawPilot | Series") -> bool:
+    return not isinstance(found, Series) and found.adrift
+
+
+def _read(
+    found: "RawPilot | Series",
+    catalog: Catalog,
+    choice: Choice,
+    selection: Selection,
+    placeable: bool,
+    progress: Progress,
+) -> Case:
+    patient, notes = patient_of(choice, selection)
+    if isinstance(found, Series):
+        case = _volume(found, catalog, selection, progress)
+    else:
+        case = found.read(patient.position, placeable, progress)
+    pilot = replace(case.pilot, align=selection.pilot.align)
+    return replace(case, patient=patient, pilot=pilot, warnings=(*case.warnings, *notes))
 
 
 def _volume(series: Series, catalog: Catalog, selection: Selection, progress: Progress) -> Case:
@@ -78,45 +144,27 @@ def _with_stated_dose(case: Case, selection: Selection, taken_today: bool) -> Ca
     return replace(case, pilot=replace(pilot, dose_unknown=unknown))
 
 
-def _joined(
-    case: Case,
-    planning: Series,
-    choice: Choice,
-    selection: Selection,
-    adrift: bool,
-    progress: Progress,
-) -> Case:
-    from ffmservice.reconstruction.pilots.update import (
-        Today,
-        standing,
-        translated,
-    )  # slow to import
+def _joined(case: Case, planning: Series, choice: Choice, adrift: bool, progress: Progress) -> Case:
+    from ffmservice.reconstruction.pilots import update  # slow to import
 
-    loaded, links, align = (
-        load_ct(planning, part(progress, 0, 0.5)),
-        choice.links,
-        selection.pilot.align,
-    )
+    links, align = choice.links, case.pilot.align
+    loaded = load_ct(planning, part(progress, 0, 0.5))
     transform = links.transform(planning.frame_uid, planning.title)
-    ct, today = (
-        Volume(loaded.volume.values, loaded.volume.grid.moved(transform)),
-        Today.of(case.ct, case.pilot),
-    )
+    ct = Volume(loaded.volume.values, loaded.volume.grid.moved(transform))
+    today = update.Today.of(case.ct, case.pilot)
     linked = not (adrift or links.is_assumed(planning.frame_uid))
     registered = linked and planning.frame_uid != links.frame_uid
-    notes = []
+    notes: list[str] = []
     if align == "always" or (align == "auto" and not registered):
         progress("Finding the patient's shift", 0.5)
         shift, notes = today.accepted_shift(ct, linked, planning.title)
         if adrift:
-            case = translated(case, -shift.mm)
-            today = Today.of(case.ct, case.pilot)
+            case = update.translated(case, -shift.mm)
+            today = update.Today.of(case.ct, case.pilot)
             where = "({:.1f}, {:.1f}, {:.1f})".format(*case.pilot.isocenter_mm or ())
-            notes = [f"By matching it to {planning.title}, the pilot's isocentre is at {where}."]
+            notes[0] = f"By matching it to {planning.title}, the pilot's isocentre is at {where}."
         else:
             ct = Volume(ct.values, ct.grid.moved(shift.transform))
-            if linked and shift.mm.any():
-                notes[0] += " If the two are aligned already, give --pilot-set align=never."
             links.place(planning.frame_uid, shift.transform @ transform)
     progress("Filling the pilot in", 0.8)
     filled = today.filled_in(ct)
@@ -125,6 +173,6 @@ def _joined(
         case,
         ct=filled,
         pilot=pilot,
-        warnings=(*standing(case), *loaded.warnings, *notes),
+        warnings=(*update.standing(case), *loaded.warnings, *notes),
         input_digests=case.input_digests | {"planning_ct": loaded.digest},
     )

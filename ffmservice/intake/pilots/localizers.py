@@ -14,7 +14,7 @@ from ffmservice.intake.dicom.files import DicomFile, joint_digest, reading
 from ffmservice.intake.dicom.frames import read_plane
 from ffmservice.intake.dicom.pixels import iter_pixels
 from ffmservice.intake.dicom.values import number, text
-from ffmservice.intake.pilots.settings import PilotSettings
+from ffmservice.intake.pilots.settings import PilotSettings, missing
 from ffmservice.reconstruction.pilots.body_model import body_model, ray_axis
 
 _AIR_PERCENTILE = 3
@@ -101,11 +101,18 @@ def _exposure(
     """A fan that sweeps the image in strips. Files do not say from which side, so both share it."""
     header, grid, axis_mm = file.header, radiograph.image.grid, radiograph.source_axis_mm or 0.0
     with reading(file.name):
-        beam_mm = number(header, "TotalCollimationWidth", 0)
+        beam_mm = settings.collimation_mm or number(header, "TotalCollimationWidth", 0)
         charge_mas = number(header, "XRayTubeCurrent", 0) * number(header, "ExposureTime", 0) / 1000
         kvp = settings.kvp or number(header, "KVP", 0) or None
     charge_mas = settings.mas / images if settings.mas else charge_mas
-    if not min(axis_mm, beam_mm, charge_mas) > 0:
+    lacking = {
+        "Distance Source to Patient": (axis_mm, "source_axis_mm=MM"),
+        "Total Collimation Width": (beam_mm, "collimation_mm=MM"),
+    }
+    needs = {name: setting for name, (value, setting) in lacking.items() if not value > 0}
+    if needs and settings.mas:
+        raise missing("PILOT_GEOMETRY_MISSING", needs)
+    if needs or not charge_mas > 0:
         return None
     along = room_axes(position)[1]
     corners_mm, sideways = grid.corners_mm(), np.cross(along, grid.axes[0])

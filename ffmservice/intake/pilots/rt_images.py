@@ -92,7 +92,7 @@ def read_rt_images(
     blank = _air_series(scan, series, settings) if is_counts else None
     values = _binned(scan, panel, shape, part(progress, 0, 0.5 if blank else 1))
     kvp, mas = _exposure(scan)
-    air = np.float32(settings.air_counts or 0) if is_counts else None
+    air: Array | None = np.array(settings.air_counts or 0) if is_counts else None
     if blank:
         air = _binned(blank, panel, shape, part(progress, 0.5, 1))
         air_mas = _exposure(blank)[1]

@@ -94,7 +94,8 @@ def _parse(source: Source) -> tuple[list[dict[str, float]], dict[int, Array]]:
         raise _invalid(source, f"it is not well-formed XML ({error})") from error
     if root.get("version") not in ("2", "3"):
         raise _invalid(source, f"it has version {root.get('version')}, and 2 or 3 is read")
-    values, views, matrices = dict.fromkeys(_OPTIONAL, 0.0), [], {}
+    views: list[dict[str, float]] = []
+    values, matrices = dict.fromkeys(_OPTIONAL, 0.0), {}
     for child in root:
         for element in child if child.tag == "Projection" else [child]:
             name = "GantryAngle" if element.tag == "Angle" else element.tag

@@ -6,6 +6,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, mo
 
 from ffmservice.core.errors import InputError
 from ffmservice.core.settings import Settings
+from ffmservice.geometry.pilot import Align
 
 _Length = Annotated[float, Field(ge=-10_000, le=10_000)]
 _Distance = Annotated[float, Field(ge=100, le=10_000)]
@@ -16,8 +17,7 @@ class PilotSettings(Settings):
     """See docs/pilots.md. A value here comes before the one in the files."""
 
     kind: Literal["auto", "volume", "projections", "localizers"] = "auto"
-    align: Literal["auto", "always", "never"] = "auto"
-    """Whether to find the shift from the planning CT to the pilot."""
+    align: Align = "auto"
     isocenter_mm: tuple[_Length, _Length, _Length] | None = None
     """The point of the patient that was at the machine's isocentre."""
 
@@ -45,6 +45,8 @@ class PilotSettings(Settings):
 
     water_mm_per_unit: PositiveFloat | None = None
     """Of a localizer's rescaled values."""
+    collimation_mm: Annotated[float, Field(gt=0, le=500)] | None = None
+    """The width of a localizer's beam along the patient, at the isocentre."""
 
     @field_validator("isocenter_mm", "detector_offset_mm", "angles_deg", mode="before")
     @classmethod

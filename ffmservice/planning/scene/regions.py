@@ -61,7 +61,7 @@ def with_margin(coverage: Array, grid: Grid, margin_mm: float) -> Array:
 def choose_isocenter(
     case: Case, given_mm: Vector3 | None, name: str | None, roi: Volume
 ) -> tuple[Vector3, str]:
-    """The isocentre, and where it came from: "option", "plan", "point" or "roi"."""
+    """The isocentre, and where it came from: "option", "plan", "point", "pilot" or "roi"."""
     if given_mm is not None:
         return given_mm, "option"
     if name is not None:
@@ -76,6 +76,7 @@ def choose_isocenter(
             raise unknown_choice("isocenter", name, dict.fromkeys(c.name for c in candidates))
     else:
         choices = [each for each in case.isocenters if each.source == "plan"]
+        choices = choices or [each for each in case.isocenters if each.source == "point"]
         choices = choices or list(case.isocenters)
     if not choices:
         voxels = np.argwhere(roi.values > 0)

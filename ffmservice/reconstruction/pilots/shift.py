@@ -21,7 +21,6 @@ _WINDOW_HU = (-400.0, 400.0)
 """Bone then counts as much as skin and lung do, and a couch's thin shell not at all."""
 _LEAST_PATH_SHARE = 0.15
 _COUCH_MM = 24.0
-_LEAST_CORRELATION = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +28,6 @@ class Shift:
     mm: Array
     """What was at x in the CT is at x + mm in the pilot."""
     correlation: float
-
-    @property
-    def convincing(self) -> bool:
-        return self.correlation >= _LEAST_CORRELATION
 
     @property
     def transform(self) -> Array:

@@ -64,7 +64,7 @@ def reconstruct_sparse(
     count = int(np.clip(len(sinogram) // (turns * _VIEWS_PER_SUBSET), 1, _MOST_SUBSETS))
     # Subsets that follow each other should look from different directions.
     firsts = np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1))
-    subsets = []
+    subsets: list[_Subset] = []
     for first in firsts:
         progress("Reconstructing the pilot", 0.3 * len(subsets) / count)
         subsets.append(_Subset(grid, wide, weights, slice(first, None, count)))

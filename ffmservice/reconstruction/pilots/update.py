@@ -16,6 +16,9 @@ from ffmservice.reconstruction.pilots.field import field_depth_mm
 from ffmservice.reconstruction.pilots.shift import Shift, radiograph_shift, volume_shift
 
 _LEAST_SHIFT_MM = 1.0
+_LEAST_CORRELATION = 0.35
+_RIGID_CORRELATION = 0.5
+"""Below it, the patient has changed by more than a shift, or the pilot is mostly noise."""
 _FINEST_MM = 2.0
 _COMPARED_MM = 4.0
 _FEATHER_MM = (4.0, 12.0)
@@ -54,22 +57,35 @@ class Today:
     def accepted_shift(self, ct: Volume, near: bool, title: str) -> tuple[Shift, list[str]]:
         """The shift to apply to the CT called `title`, and what the user should know of it."""
         shift = self.shift_from(ct, near)
-        mismatch = f"The pilot matches no place in {title} (correlation {shift.correlation:.2f})"
-        if not shift.convincing and not near:
+        none, score = replace(shift, mm=np.zeros(3)), f"(correlation {shift.correlation:.2f})"
+        if shift.correlation < _LEAST_CORRELATION:
+            mismatch = f"The pilot matches no place in {title} {score}"
+            if near:
+                return none, [
+                    f"{mismatch}. They share a frame of reference, so no shift was applied."
+                ]
             raise InputError(
                 "PILOT_UNMATCHED",
                 f"{mismatch}. Check the patient's position and the pilot's angles, and that both "
                 "show the same part of the same patient.",
             )
-        if not shift.convincing:
-            note = f"{mismatch}. They share a frame of reference, so no shift was applied."
-            return replace(shift, mm=np.zeros(3)), [note]
         if near and np.linalg.norm(shift.mm) < _LEAST_SHIFT_MM:
-            return replace(shift, mm=np.zeros(3)), []
-        notes = [
+            return none, []
+        weak = shift.correlation < _RIGID_CORRELATION
+        # A clinic puts a volume into the CT's frame by its own match, often on the target alone.
+        if weak and near and self.pilot.kind in ("ct", "cbct") and self.pilot.align == "auto":
+            return none, [
+                f"The pilot shares the frame of reference of {title}, and was taken to be aligned "
+                f"with it. The images suggest a shift of {shift}, but weakly {score}; "
+                "--pilot-set align=always applies it."
+            ]
+        note = (
             f"The pilot shows the patient shifted by {shift} from {title}. The structures were "
             "moved with the patient."
-        ]
+        )
+        notes = [note + " If the two are aligned already, give --pilot-set align=never." * near]
+        if weak:
+            notes.append(f"The match with {title} is weak {score}. Check the ROI in the report.")
         if len(self.pilot.radiographs) == 1:
             notes.append("One localizer cannot show a shift along its own rays.")
         return shift, notes
