@@ -63,7 +63,8 @@ def slider_of(subject: Subject) -> Slider:
             f"frames {first}–{last}" if last > first else f"frame {first}",
         ]
         if subject.is_helix:
-            words.append(f"couch {plain(round(subject.acquisition.couch_offset_mm(frame)))} mm")
+            couch_mm = float(subject.acquisition.couch_offset_mm(frame))
+            words.append(f"couch {plain(round(couch_mm))} mm")
         if program.device.deliverable:
             words.append(f"{significant(current_ma)} mA for {significant(pulse_ms)} ms")
         readings.append(" · ".join(words))

@@ -32,7 +32,7 @@ class Verdict:
 def verdict_of(summary: Summary, deliverable: bool, measured: Measured | None) -> Verdict:
     tone, headline = _headline(summary)
     if measured and tone == "better":
-        tone, headline = _once_measured(headline, measured)
+        tone, headline = _once_measured(headline, measured, _simulator(summary, measured))
     if not deliverable:
         tone = "doubtful" if tone == "better" else tone
         headline = f"A reference that no device can deliver. {headline}"
@@ -75,19 +75,30 @@ def _headline(summary: Summary) -> tuple[Tone, str]:
     return "better", f"{claim} than the conventional scan."
 
 
-def _once_measured(headline: str, measured: Measured) -> tuple[Tone, str]:
+def _once_measured(headline: str, measured: Measured, simulator: str) -> tuple[Tone, str]:
     """A predicted gain stands only as far as the simulator bears it out."""
     low, high = measured.interval
     if high < 1:
-        return "worse", "A gain is predicted, but the simulator measured a loss."
+        return "worse", f"A gain is predicted. {simulator} measured a loss."
     if low <= 1:
-        return "doubtful", "A gain is predicted, but the simulator did not confirm it."
+        return "doubtful", f"A gain is predicted. {simulator} did not confirm it."
     if 1 - 1 / high < (1 - _NOTABLE_SHORTFALL) * (1 - 1 / measured.predicted_gain):
         return "doubtful", (
-            f"The simulator measured a gain of {measured.measured_gain:.2f}, short of the "
+            f"{simulator} measured a gain of {measured.measured_gain:.2f}, short of the "
             f"predicted {measured.predicted_gain:.2f}."
         )
     return "better", headline
+
+
+def _simulator(summary: Summary, measured: Measured) -> str:
+    """The start of a sentence, with whatever was unusual about the verification."""
+    settings = measured.settings
+    unusual = [f"no {effect}" for effect in settings.effects(simulated=False)]
+    if settings.setup_errors:
+        unusual.append("a set-up error")
+    if settings.reconstruction != summary["reconstruction"]:
+        unusual.append(_RECONSTRUCTIONS[settings.reconstruction])
+    return f"With {' and '.join(unusual)}, the simulator" if unusual else "The simulator"
 
 
 def _meaning(summary: Summary) -> Iterator[str]:
@@ -123,12 +134,6 @@ def _meaning(summary: Summary) -> Iterator[str]:
 
 def _qualifications(summary: Summary) -> Iterator[str]:
     gain = summary["gain"]["conventional"]
-    if summary["reconstruction"] == "statistical":
-        stock = summary["gain_by_reconstruction"]["stock"]["conventional"]
-        yield (
-            "These figures need a statistical reconstruction. With the scanner’s stock FDK the "
-            f"gain is {stock:.2f}."
-        )
     if peak := summary["peak_gain"]:
         yield (
             f"The plan aims at the ROI’s noisiest voxel. There it gains {peak:.2f} over a "
@@ -179,19 +184,11 @@ def _prices(summary: Summary, deliverable: bool) -> Iterator[str]:
 def _measurement(summary: Summary, measured: Measured | None) -> str:
     if not measured:
         return "All of this is predicted. No simulated scan has verified this schedule."
-    settings, (low, high) = measured.settings, measured.interval
-    unusual = {
-        _RECONSTRUCTIONS[settings.reconstruction]: (
-            settings.reconstruction != summary["reconstruction"]
-        ),
-        "a set-up error": settings.setup_errors,
-        **{f"no {effect}": True for effect in settings.effects(simulated=False)},
-    }
-    conditions = " and ".join(words for words, applies in unusual.items() if applies)
+    low, high = measured.interval
     predicted = measured.predicted_gain
     place = "below" if predicted < low else "above" if predicted > high else "inside"
     return (
-        f"{f'With {conditions}, the' if conditions else 'The'} simulator measured a gain of "
+        f"{_simulator(summary, measured)} measured a gain of "
         f"{measured.measured_gain:.2f} (95% interval {low:.2f} to {high:.2f}). The predicted "
         f"{predicted:.2f} lies {place} that interval."
     )
@@ -222,7 +219,7 @@ def _method(summary: Summary, deliverable: bool) -> Iterator[str]:
         "image has less, in every scan."
     )
     yield (
-        "Dose is calculated on this patient’s CT, with scatter. Tissue weights are ICRP 103’s."
+        "Dose is calculated on the anatomy shown, with scatter. Tissue weights are ICRP 103’s."
         if options["scatter"]
         else "Dose leaves out scatter, so it is too low, above all outside the beam."
     )

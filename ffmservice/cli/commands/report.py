@@ -31,11 +31,11 @@ def command(
     if path.suffix.lower() not in (".html", ".htm") or path.name.startswith(".") or path.is_dir():
         raise InputError("OUTPUT_UNWRITABLE", f"--out {path} must name a file such as report.html.")
 
-    from ffmservice.planning.storage import load_plan
-    from ffmservice.report.page import write_report
-
-    plan = load_plan(plan_dir)
     with terminal.output_folder(path.parent, overwrite, [path.name]) as staging:
+        from ffmservice.planning.storage import load_plan
+        from ffmservice.report.page import write_report
+
+        plan = load_plan(plan_dir)
         write_report(plan, staging / path.name, verified_in=plan_dir)
     if as_json:
         terminal.print_json({"report": str(path), "schedule_digest": plan.schedule.digest})
