@@ -4,7 +4,12 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.geometry.views import ScanGeometry
-from ffmservice.projection.redundancy import is_full_turn, opposite_angle_rad, stock_weights, view_steps_rad
+from ffmservice.projection.redundancy import (
+    is_full_turn,
+    opposite_angle_rad,
+    stock_weights,
+    view_steps_rad,
+)
 
 _SMOOTH_MM = 4.0
 _SMOOTH_DEG = 1.5
@@ -55,7 +60,9 @@ def _knee(geometry: ScanGeometry, stock: Array) -> float:
     low_mm, next_mm = geometry.u_edges_mm[:2]
     columns = 1.5 + 20 * mirror_error(low_mm, next_mm - low_mm)
     rising = np.sort(stock[0])
-    return float(np.clip(np.interp(columns, np.arange(len(rising)) + 0.5, rising), _LEAST_KNEE, 0.5))
+    return float(
+        np.clip(np.interp(columns, np.arange(len(rising)) + 0.5, rising), _LEAST_KNEE, 0.5)
+    )
 
 
 def _at_opposite(geometry: ScanGeometry, values: Array, one_turn: bool) -> Array:

@@ -42,7 +42,8 @@ SCANS = {
     "short scan, backwards": lambda: geometry_of("truebeam-head", "HFDR", arc_deg=-200),
     "curved": lambda: geometry_of("diagnostic-ct"),
     "curved short scan": lambda: geometry_of("diagnostic-ct", arc_deg=240),
-    "tilted": lambda: geometry_of("truebeam-thorax", rows=16, field_mm=70, tilt_deg=20),
+    # Weights that change from view to view alias off the orbit's plane if the views are sparse.
+    "tilted": lambda: geometry_of("truebeam-thorax", rows=16, field_mm=70, tilt_deg=20, frames=360),
     "helix 0.5": lambda: geometry_of("diagnostic-ct", pitch=0.5, **HELIX),
     "helix 1.4": lambda: geometry_of("diagnostic-ct", pitch=1.4, arc_deg=-360, **HELIX),
     "helix 2": lambda: geometry_of("diagnostic-ct", "FFS", pitch=2, **HELIX),

@@ -29,6 +29,9 @@ def written(tmp_path_factory):
     program = protocol_scan(scanner, isocenter, "FFS", 0.1, 40, 60)
     session.write_scan(program, folder, pixel_mm=6, register=True)
     session.write_localizers(scanner, folder / "localizers", 4)
+    tilted = scanner_preset("truebeam-head").with_protocol(arc_deg=360, pitch=1, tilt_deg=10)
+    helix = protocol_scan(tilted, isocenter, "FFS", 0.1, 16, 40)
+    session.write_scan(helix, folder / "helix", pixel_mm=10)
     return folder
 
 
@@ -36,11 +39,16 @@ def written(tmp_path_factory):
     "name",
     [
         "ct/CT.0002.dcm",
+        "planning-ct/CT.0001.dcm",
         "planning-ct/RS.dcm",
         "projections/RI.0007.dcm",
         "air/RI.0001.dcm",
         "localizers/lateral.dcm",
+        "localizers/frontal.dcm",
         "REG.dcm",
+        "helix/ct/CT.0001.dcm",
+        "helix/ct/RS.dcm",
+        "helix/projections/RI.0018.dcm",
     ],
 )
 def test_dciodvfy_finds_no_error(written, name):
@@ -61,6 +69,15 @@ def test_rt_images_hold_the_stack_with_its_rows_turned_over(written):
     exposure = image.ExposureSequence[0]
     total_mas = 40 * exposure.XRayTubeCurrentInmA * exposure.ExposureTimeInms / 1000
     assert total_mas == pytest.approx(json.loads((written / "scan.json").read_text())["total_mas"])
+
+
+def test_a_localizer_is_later_than_the_planning_ct_and_states_its_exposure(written):
+    image = pydicom.dcmread(written / "localizers/frontal.dcm")
+    assert (
+        image.AcquisitionDate > pydicom.dcmread(written / "planning-ct/CT.0001.dcm").AcquisitionDate
+    )
+    mas = image.XRayTubeCurrent * image.ExposureTime / 1000
+    assert (mas / (image.Rows * 4), image.TotalCollimationWidth) == pytest.approx((0.3, 4))
 
 
 def test_the_registration_takes_the_planning_ct_to_the_scan(written):

@@ -1,6 +1,5 @@
 """`ffm simulate`, and the scanner as its own process."""
 
-
 import numpy as np
 import pydicom
 import pytest
@@ -55,7 +54,9 @@ def test_a_pilot_after_a_couch_shift_is_centred_elsewhere_in_the_patient(scanner
     assert len(list((tmp_path / "projections").iterdir())) == 60
     case = read_case([tmp_path / "ct"])
     assert case.patient.frame_of_reference_uid == room.frame_of_reference_uid
-    np.testing.assert_allclose(case.ct.grid.corners_mm().mean(axis=0), xyz(room.isocenter), atol=0.01)
+    np.testing.assert_allclose(
+        case.ct.grid.corners_mm().mean(axis=0), xyz(room.isocenter), atol=0.01
+    )
     at = tuple(np.round(case.ct.grid.to_index(before)).astype(int))
     assert case.ct.values[at] == pytest.approx(150, abs=60)
 

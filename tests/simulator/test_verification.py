@@ -63,10 +63,19 @@ def test_intervals_hold_the_truth_19_times_in_20(paired):
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, {"device": "ideal"}, {"reconstruction": "statistical"}], ids=str
+    ("changes", "pixel_mm"),
+    [
+        ({}, 5),
+        ({"device": "ideal"}, 5),
+        # Weights can follow the counts only if the half-fan's overlap is many pixels wide. Through
+        # hardening wedges they also cost this phantom 10 HU of bias: see docs/verification.md.
+        ({"reconstruction": "statistical", "device_settings": {"hardening": False}}, 3),
+    ],
+    ids=["wedge", "ideal", "statistical"],
 )
-def test_the_measured_saving_is_the_predicted_one(scene, wedge, changes):
-    found = verify(planned(scene, **changes) if changes else wedge, QUICK).summary
+def test_the_measured_saving_is_the_predicted_one(scene, wedge, changes, pixel_mm):
+    plan = planned(scene, **changes) if changes else wedge
+    found = verify(plan, QUICK.changed(pixel_mm=pixel_mm)).summary
     assert found["predicted_saving"] > 0.1
     assert found["measured_saving"] == pytest.approx(found["predicted_saving"], rel=0.25)
     assert found["saving_interval"][0] > 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import contourpy
@@ -28,9 +29,9 @@ def write_case(case: Case, folder: Path) -> Path:
 
 
 def write_case_images(case: Case, folder: Path) -> list[Dataset]:
-    """As `write_case`, but return the slices."""
+    """As `write_case`, but return the slices. They date from yesterday, before any pilot."""
     patient = with_frame(case.patient)
-    images = write_ct(case.ct, patient, folder)
+    images = write_ct(case.ct, patient, folder, taken=datetime.now() - timedelta(days=1))
     if case.structures:
         write_structures(case.structures, case.ct.grid, images, patient, folder / "RS.dcm")
     return images
@@ -61,7 +62,7 @@ def set_pixels(dataset: Dataset, pixels: Array) -> None:
 
 
 def ct_image(
-    volume: Volume, index: int, patient: Patient, series_uid: str, description: str
+    volume: Volume, index: int, patient: Patient, series_uid: str, description: str, taken: datetime
 ) -> Dataset:
     """One slice of `volume`, rounded to whole numbers."""
     image = dicom.new_dataset(
@@ -71,6 +72,7 @@ def ct_image(
     dicom.add_image_plane(image, volume.grid, index)
     image.ImageType = ["ORIGINAL", "PRIMARY", "AXIAL"]
     image.InstanceNumber, image.AcquisitionNumber, image.KVP = index + 1, 1, ""
+    image.AcquisitionDate, image.AcquisitionTime = f"{taken:%Y%m%d}", f"{taken:%H%M%S}"
     image.PatientPosition, image.BodyPartExamined = patient.position, "WHOLEBODY"
     image.RescaleIntercept, image.RescaleSlope = 0, 1
     set_pixels(image, np.clip(np.round(volume.values[index]), -(2**15), 2**15 - 1).astype(np.int16))
@@ -78,13 +80,19 @@ def ct_image(
 
 
 def write_ct(
-    ct: Volume, patient: Patient, folder: Path, description: str = "Simulated CT"
+    ct: Volume,
+    patient: Patient,
+    folder: Path,
+    description: str = "Simulated CT",
+    taken: datetime | None = None,
 ) -> list[Dataset]:
     """Write one file for each slice, and return their datasets."""
     folder.mkdir(parents=True, exist_ok=True)
     ct = Volume(np.maximum(ct.values, AIR_HU - 24), ct.grid)
-    patient, series_uid = with_frame(patient), dicom.new_uid()
-    images = [ct_image(ct, k, patient, series_uid, description) for k in range(ct.grid.shape[0])]
+    patient, series_uid, taken = with_frame(patient), dicom.new_uid(), taken or datetime.now()
+    images = [
+        ct_image(ct, k, patient, series_uid, description, taken) for k in range(ct.grid.shape[0])
+    ]
     for image in images:
         dicom.save(image, folder / f"CT.{image.InstanceNumber:04}.dcm")
     return images

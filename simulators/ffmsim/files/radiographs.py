@@ -1,5 +1,6 @@
 """Projections as RT Images, and localizers."""
 
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from ffmservice.geometry.case import Patient
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.scanner import Scanner
 from ffmsim.files.patient import ct_image, item, set_pixels
+from ffmsim.scanner.protocols import LOCALIZER_CURRENT_MA, LOCALIZER_MM_PER_S
 
 _LOCALIZER_STEP_MM = 0.1
 _MOST_STORED = 2**16 - 1
@@ -81,10 +83,13 @@ def write_rt_images(
 def write_localizer(water_mm: Volume, scanner: Scanner, patient: Patient, path: Path) -> None:
     """A CT localizer whose rescaled values are mm of water."""
     stored = Volume(water_mm.values / _LOCALIZER_STEP_MM, water_mm.grid)
-    image = ct_image(stored, 0, patient, dicom.new_uid(), "Localizer, mm of water")
+    image = ct_image(stored, 0, patient, dicom.new_uid(), "Localizer, mm of water", datetime.now())
     image.ImageType = ["ORIGINAL", "PRIMARY", "LOCALIZER"]
     image.RescaleSlope, image.RescaleType = _LOCALIZER_STEP_MM, "US"
     image.KVP = dicom.decimal(scanner.protocol.kvp)
+    beam_mm = float(water_mm.grid.spacing_mm[1])
+    image.XRayTubeCurrent, image.TotalCollimationWidth = LOCALIZER_CURRENT_MA, beam_mm
+    image.ExposureTime = round(1000 * image.Rows * beam_mm / LOCALIZER_MM_PER_S)
     image.DistanceSourceToPatient = dicom.decimal(scanner.source_axis_mm)
     image.DistanceSourceToDetector = dicom.decimal(scanner.source_detector_mm)
     path.parent.mkdir(parents=True, exist_ok=True)

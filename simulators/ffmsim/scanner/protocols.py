@@ -18,9 +18,10 @@ from ffmservice.reconstruction.hardening import WATER_PER_MM
 from ffmsim.scanner.exposure import Exposure, check_pixel
 from ffmsim.scanner.scan import Physics, Subject
 
+LOCALIZER_CURRENT_MA, LOCALIZER_MM_PER_S = 30, 100
+
 _MOST_DOSE_SHARE = 10.0
 _HELIX_LENGTH_MM = 200.0
-_LOCALIZER_MAS_PER_MM = 0.3
 
 
 def protocol_scan(
@@ -113,7 +114,7 @@ def localizer(
     )
     bowtie = StaticBowtie(DeviceSettings(), scanner)
     levels = bowtie.levels(np.zeros((rows, 0)), Beam.of(geometry)).astype(np.float32)
-    mas = np.full(rows, _LOCALIZER_MAS_PER_MM * pixel_mm)
+    mas = np.full(rows, LOCALIZER_CURRENT_MA * pixel_mm / LOCALIZER_MM_PER_S)
     exposure = Exposure(bowtie, geometry, mas, np.ones(rows), levels)
     scan = Subject(ct, geometry).expose(exposure, Physics(scatter=False))
     water_mm = scan.line_integrals(scan.readings((seed, round(angle_deg) % 360))) / WATER_PER_MM

@@ -75,10 +75,9 @@ def verify(
     acquisition = plan.program.acquisition
     place = acquisition.isocenter_mm, acquisition.patient_position
     today = settings.setup.patient(patient or plan.ct, *place)
-    effective = Volume(plan._scene.anatomy.effective_sv_per_j, plan.sensitivity.grid)
     voxel_weights, roi, *sensitivities = (
         moved(volume, settings.setup.transform(*place))
-        for volume in (plan.voxel_weights, plan.roi, plan.sensitivity, effective)
+        for volume in (plan.voxel_weights, plan.roi, plan.sensitivity, plan.effective_sensitivity)
     )
     points = Points.drawn(voxel_weights, roi, settings.seed)
     grids = slices(acquisition, voxel_weights, points.roi_mm.mean(axis=0), settings.pixel_mm)
