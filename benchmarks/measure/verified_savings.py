@@ -2,32 +2,28 @@
 
 from collections.abc import Iterator
 
-from benchmarks.figures import SHARED, Figure
-from ffmservice.intake.reader import read_case
-from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.planner import plan_scene, set_scene
+from benchmarks.cases import scene
+from benchmarks.figures import Figure
+from ffmservice.planning.planner import plan_scene
 from ffmservice.planning.result import Plan
-from ffmservice.planning.scene.scene import Scene
 from ffmsim.scanner.scan import Physics
 from ffmsim.verification import VerifySettings, verify
 
-CASES = {
-    "lung": ("lung-xio-002.zip", "PTV-1", "truebeam-thorax"),
-    "abdomen": ("abdomen-mim-planct.zip", "ROI", "truebeam-pelvis"),
+PLANS = {
+    "wedge": {"device": "wedge"},
+    "fluid": {"device": "fluid"},
+    "aperture": {"device": "aperture"},
+    "wedge, statistical": {"device": "wedge", "reconstruction": "statistical"},
 }
-DEVICES = ("wedge", "fluid", "aperture")
 SETTINGS = VerifySettings(repeats=8, pixel_mm=3.5, histories=2_000_000, baselines=(), images=False)
 LEAST_CLAIM_PERCENT = 1.0
 """A smaller predicted saving is a tie, which no ratio can be asked of."""
 
 
 def run() -> Iterator[Figure]:
-    for name, (file, roi, scanner) in CASES.items():
-        options = PlanOptions(roi=roi, scanner=scanner)
-        scene = set_scene(read_case([SHARED / "dicom" / file]), options)
-        for device in DEVICES:
-            chosen = Scene(scene.physics, scene.acquisition, options.changed(device=device))
-            yield from _figures(f"{name}, {device}", plan_scene(chosen))
+    for name in ("lung", "abdomen"):
+        for label, changes in PLANS.items():
+            yield from _figures(f"{name}, {label}", plan_scene(scene(name, **changes)))
 
 
 def _figures(label: str, plan: Plan) -> Iterator[Figure]:
@@ -46,6 +42,8 @@ def _figures(label: str, plan: Plan) -> Iterator[Figure]:
         if claimed:
             ratio, most = measured / predicted, None if switch else 1.25
             yield Figure(f"{name}: measured over predicted", ratio, at_least=0.75, at_most=most)
+        yield Figure(f"{name}: ROI bias", bias_hu["plan"], "HU")
+        yield Figure(f"{name}: the baseline's ROI bias", bias_hu["conventional"], "HU")
         extra_hu = abs(bias_hu["plan"]) - abs(bias_hu["conventional"])
         yield Figure(f"{name}: ROI bias beyond the baseline's", extra_hu, "HU", at_most=10)
     dose_ratio = found["simulated_dose_msv"] / found["planned_dose_msv"]

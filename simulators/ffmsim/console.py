@@ -1,81 +1,81 @@
 """A whole session at the console, against real server, controller and scanner processes."""
 
 import contextlib
+import math
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-from ffmservice.report.page import write_report
 
 from ffmservice.core.progress import Progress, part, silent
+from ffmservice.geometry.case import Case
 from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.result import Plan
 from ffmservice.planning.storage import load_plan
 from ffmservice.service.client import Client
 from ffmservice.service.launch import launch
 from ffmservice.v1 import scanner_pb2 as pb
 from ffmsim.controllers.launch import launch_controller
 from ffmsim.files.delivery import read_delivered, write_record
-from ffmsim.phantoms import phantom
+from ffmsim.files.patient import write_case
 from ffmsim.remote.client import ScannerClient, launch_scanner
-from ffmsim.verification import VerifySettings, verify
+from ffmsim.scanner.subject import Setup
+from ffmsim.verification import Verification, VerifySettings, verify
 
-PRODUCTS = ("pilot", "plan", "delivery.json", "scan")
+PRODUCTS = ("planning-ct", "pilot", "plan", "delivery.json", "scan")
+SETUP = Setup(shift_mm=(4, -3, 2))
+"""How the patient lies today, which only the pilot tells the server."""
 
 _PILOT = pb.ProtocolScan(dose_share=0.02, views=90)
 _PILOT_PIXEL_MM = 5.0
 _SCAN_PIXEL_MM = 4.0
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """The contents of the plan's summary.json and verification.json."""
-
-    summary: dict[str, Any]
-    verification: dict[str, Any]
-
-
 def run_loop(
     folder: Path,
+    case: Case,
     options: PlanOptions,
     settings: VerifySettings,
     say: Callable[[str], None],
     progress: Progress = silent,
-) -> Outcome:
-    """From a low-dose pilot of the thorax phantom to the measured gain; writes `PRODUCTS`.
-
-    The options' scanner must be a preset.
-    """
-    device = options.device
+) -> tuple[Plan, Verification]:
+    """From a pilot of `case`, who lies a little off, to the measured gain; writes `PRODUCTS`."""
+    device, planning_ct = options.device, write_case(case, folder / "planning-ct")
     progress("Starting the server, the controller and the scanner", 0)
     with contextlib.ExitStack() as stack:
-        data_dir = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ffm-demo-")))
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ffm-demo-")))
+        scanner_file = scratch / "scanner.json"
+        scanner_file.write_text(options.scanner.model_dump_json(), encoding="utf-8")
         controller = stack.enter_context(launch_controller(device)).address
         # The long lease keeps a busy computer from stopping the beam.
         links = {device: {"address": controller, "lease_s": 30}}
         served = {"workers": 1, "warm_up": False, "controllers": links}
-        server = stack.enter_context(launch(data_dir, served)).address
-        flags = "--scanner", options.scanner.name, "--controller", controller
-        address = stack.enter_context(launch_scanner("thorax", *flags))
+        server = stack.enter_context(launch(scratch / "data", served)).address
+        flags = ["--scanner", scanner_file, "--controller", controller]
+        flags += ["--shift-mm", ",".join(map(str, SETUP.shift_mm))]
+        address = stack.enter_context(launch_scanner(planning_ct, *flags))
         service = stack.enter_context(Client(server))
         scanner = stack.enter_context(ScannerClient(address))
         say(f"Server on {server}, {device} controller on {controller}, scanner on {address}.")
 
         request = pb.AcquireRequest(
-            protocol=_PILOT, outputs=[pb.SCAN_OUTPUT_CT], pixel_mm=_PILOT_PIXEL_MM
+            protocol=_PILOT, outputs=[pb.SCAN_OUTPUT_RT_IMAGE], pixel_mm=_PILOT_PIXEL_MM
         )
         scanner.acquire(request, folder / "pilot", part(progress, 0.05, 0.15))
-        say(f"Pilot: {_PILOT.views} views at {_PILOT.dose_share:.0%} of the protocol's dose.")
+        say(
+            f"Pilot: {_PILOT.views} raw projections with {_PILOT.dose_share:.0%} of the protocol's "
+            f"charge, of a patient who lies {math.hypot(*SETUP.shift_mm):.1f} mm off."
+        )
 
         point = scanner.room().isocenter
-        options = options.changed(isocenter_mm=(point.x_mm, point.y_mm, point.z_mm))
-        case = service.upload(folder / "pilot" / "ct")
-        planned = service.plan(case.id, options, progress=part(progress, 0.15, 0.5))
+        isocenter_mm = point.x_mm, point.y_mm, point.z_mm
+        options = options.changed(isocenter_mm=isocenter_mm)
+        uploaded = service.upload([planning_ct, folder / "pilot"])
+        planned = service.plan(uploaded.id, options, progress=part(progress, 0.15, 0.5))
         service.download(planned.id, folder / "plan", report=False)
         plan = load_plan(folder / "plan")
         say(
-            f"Plan: {plan.summary['effective_dose_msv']:.2f} mSv, with a predicted gain of "
+            f"Plan: {plan.summary['effective_dose_msv']:.2f} mSv after the pilot's "
+            f"{plan.summary['pilot_dose_msv']:.2f}, with a predicted gain of "
             f"{plan.summary['gain']['conventional']:.2f} over the conventional scan."
         )
 
@@ -101,10 +101,8 @@ def run_loop(
         plan,
         settings,
         delivered=read_delivered(folder / "delivery.json", plan.schedule),
-        patient=phantom("thorax", 2.5).ct,
-        progress=part(progress, 0.7, 0.95),
+        patient=SETUP.patient(case.ct, isocenter_mm, case.patient.position),
+        progress=part(progress, 0.7, 1),
     )
     result.save(folder / "plan")
-    progress("Writing the report", 0.95)
-    write_report(plan, folder / "plan" / "report.html")
-    return Outcome(plan.summary, result.summary)
+    return plan, result
