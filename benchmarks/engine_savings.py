@@ -3,6 +3,8 @@
 import functools
 from dataclasses import replace
 
+import numpy as np
+
 from ffmservice.core.progress import silent
 from ffmservice.design.exact import ExactLoss, weighting
 from ffmservice.design.loss import Score
@@ -13,6 +15,7 @@ from ffmservice.planning.optimise.goals import baseline_task, pursue
 from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.planner import fast_scan, set_scene
 from ffmservice.planning.refine import refined_scan
+from ffmservice.planning.scene.scene import Scene
 from ffmservice.projection.matrix import projection_matrix
 from ffmsim.phantoms import phantom
 
@@ -65,7 +68,7 @@ class _OnSinogram:
         return Score(score.loss, score.slope.reshape(information.shape))
 
 
-def exact_engine(scene, rounds=25):
+def exact_engine(scene, rounds=15):
     exact = ExactLoss(
         projection_matrix(scene.projector),
         weighting(scene.voxel_weights.ravel()),
@@ -75,25 +78,28 @@ def exact_engine(scene, rounds=25):
 
 
 def savings(scene, device_name):
-    """By engine."""
-    scene = type(scene)(scene.physics, scene.acquisition, scene.options.changed(device=device_name))
+    """By engine: on the design grid, and on that grid moved by half a voxel along each axis."""
+    options = scene.options.changed(device=device_name)
+    scene, moved = (Scene(scene.physics, scene.acquisition, options) for _ in range(2))
+    shift = np.eye(4)
+    shift[:3, 3] = scene.grid.affine[:3, :3] @ (0.5 * (scene.binning.shape[1] > 1), 0.5, 0.5)
+    moved.grid = scene.grid.moved(shift)
+
     exact, dose_msv = exact_engine(scene), scene.protocol.total(scene.cost_msv)
     device = create_device(device_name, scene.acquisition.scanner)
-    fast = fast_scan(scene, silent)
-    scans = {
-        "exact": pursue(
-            baseline_task(scene, device, exact, dose_msv), fast.as_start(scene.binning), silent
-        ),
-        "fast": fast,
-        "matrix-free": refined_scan(scene, fast, silent).scan,
-    }
+    scans = {"fast": fast_scan(scene, silent)}
+    start = scans["fast"].as_start(scene.binning)
+    scans["exact"] = pursue(baseline_task(scene, device, exact, dose_msv), start, silent)
+    scans["matrix-free"] = refined_scan(scene, scans["fast"], silent).scan
     conventional = pursue(
         baseline_task(scene, scene.bowtie, replace(exact, rounds=8), dose_msv), None, silent
     )
 
-    def price(scan):
-        return exact.loss.score(scan.beamlets.information).loss * scan.beamlets.total(
-            scene.cost_msv
-        )
+    def by_engine(judge):
+        def price(scan):
+            return judge.score(scan.beamlets.information).loss * scan.beamlets.total(scene.cost_msv)
 
-    return {name: 1 - price(scan) / price(conventional) for name, scan in scans.items()}
+        baseline = price(conventional)
+        return {name: 1 - price(scan) / baseline for name, scan in scans.items()}
+
+    return by_engine(exact.loss), by_engine(exact_engine(moved).loss)

@@ -2,17 +2,18 @@
 
 Let g be the projected voxel weights, convolved along the rows with the squared ramp kernel. With
 redundancy weights r the loss is Σ r² g / w. Stock weights are fixed. Statistical weights follow
-the counts, so the rays on one line pool their information.
+the counts, so the rays on one line pool their information; see also `fast_directions`.
 """
 
 import functools
-from abc import ABC, abstractmethod
+from typing import Protocol
 
 import numpy as np
 
 from ffmservice.core.arrays import Array
+from ffmservice.design.fast_directions import Directions, combine
 from ffmservice.design.fast_pooling import Pooling
-from ffmservice.design.loss import Score
+from ffmservice.design.loss import Loss, Score
 from ffmservice.projection.projector import Projector
 from ffmservice.projection.redundancy import stock_weights, view_steps_rad
 
@@ -36,87 +37,73 @@ class Backprojection:
         area_mm2 = geometry.bin_area_mm2 * to_axis**2
         # One area turns a line integral into a sum over voxels, the other sums the squared ramp.
         scale = area_mm2**2 / (grid.voxel_volume_mm3 * 12 * NOISE_PIXEL_MM**3 * NOISE_SLICE_MM)
-        self._scale = (scale * view_steps_rad(geometry) ** 2)[:, None, None]
+        self._scale = (scale * view_steps_rad(geometry) ** 2).astype(np.float32)[:, None, None]
 
     @functools.cached_property
     def pooling(self) -> Pooling:
         return Pooling(self.projector.geometry)
 
-    def demand(self, voxel_weights: Array) -> Array:
-        """g: the weighted variance that one unit of variance in each bin leaves in the image."""
-        return self._scale * (self.projector.forward(voxel_weights) @ self._squared_ramp)
-
     @functools.cached_property
-    def obliquity(self) -> Array:
-        """[views, 1, columns]: what square voxels add to a statistical reconstruction's demand.
+    def directions(self) -> Directions:
+        return Directions(self.projector)
 
-        Along their diagonals they hold higher frequencies, which that reconstruction must find.
-        """
-        geometry = self.projector.geometry
-        rays = geometry.column_points_mm() - geometry.source_mm[:, None]
-        along_axes = (rays @ self.projector.grid.axes[1:].T) ** 2
-        secant_squared = along_axes.sum(axis=-1) / along_axes.max(axis=-1)
-        return secant_squared[:, None] * np.pi / 4  # its mean over all directions is 4/π
-
-    def variances(self, bin_variances: Array) -> Array:
-        """The transpose of `demand`."""
-        return self.projector.adjoint(self._scale * (bin_variances @ self._squared_ramp))
+    def filtered(self, sinogram: Array) -> Array:
+        """The step between the projector and a variance. It is its own transpose."""
+        return self._scale * (sinogram.astype(np.float32) @ self._squared_ramp)
 
 
-class FastLoss(ABC):
-    """The loss under one kind of redundancy weights."""
-
-    def __init__(self, backprojection: Backprojection, demand: Array) -> None:
-        self.backprojection = backprojection
-        self.demand = demand
-
-    @abstractmethod
-    def score(self, information: Array) -> Score: ...
-
-    @abstractmethod
-    def _bin_variances(self, information: Array) -> Array: ...
-
+class FastLoss(Loss, Protocol):
     def variances(self, information: Array) -> Array:
         """Each voxel's variance. It means something only where every view sees the voxel."""
-        return self.backprojection.variances(self._bin_variances(information))
 
 
-class StockLoss(FastLoss):
+class StockLoss:
     """A scanner's own FDK: ½, half-fan or Parker weights, whatever the counts."""
 
-    def __init__(self, backprojection: Backprojection, demand: Array, pitch: float = 0.0) -> None:
-        super().__init__(backprojection, demand)
+    def __init__(
+        self, backprojection: Backprojection, voxel_weights: Array, pitch: float = 0.0
+    ) -> None:
+        self._backprojection, projector = backprojection, backprojection.projector
+        self._demand = backprojection.filtered(projector.forward(voxel_weights))
         # A helix measures each line 1 / pitch times as often as one turn does.
-        weights = stock_weights(backprojection.projector.geometry) * (pitch or 1.0)
-        self._squared_weights = weights[:, None] ** 2
+        self._squared_weights = (stock_weights(projector.geometry)[:, None] * (pitch or 1.0)) ** 2
 
     def score(self, information: Array) -> Score:
-        terms = self.demand * self._bin_variances(information)
-        return Score(float(terms.sum()), terms / np.maximum(information, _LEAST_INFORMATION))
+        information = np.maximum(information, _LEAST_INFORMATION)
+        terms = self._demand * self._squared_weights / information
+        return Score(float(terms.sum()), terms / information)
 
-    def _bin_variances(self, information: Array) -> Array:
-        return self._squared_weights / np.maximum(information, _LEAST_INFORMATION)
+    def variances(self, information: Array) -> Array:
+        by_bin = self._squared_weights / np.maximum(information, _LEAST_INFORMATION)
+        return self._backprojection.projector.adjoint(self._backprojection.filtered(by_bin))
 
 
-class PooledLoss(FastLoss):
-    """A reconstruction that weights the rays on one line by their information."""
+class PooledLoss:
+    """A statistical reconstruction: the rays on one line pool, and directions help each other."""
 
-    def __init__(self, backprojection: Backprojection, demand: Array) -> None:
-        super().__init__(backprojection, demand)
-        self._factors = backprojection.pooling.shares * backprojection.obliquity
-        self._line_demand = demand * self._factors
+    def __init__(self, backprojection: Backprojection, voxel_weights: Array) -> None:
+        self._backprojection = backprojection
+        self._voxels = np.flatnonzero(voxel_weights)
+        self._weights = voxel_weights.ravel()[self._voxels]
 
     def score(self, information: Array) -> Score:
-        pooling = self.backprojection.pooling
-        pooled = self._pooled(information)
-        terms = self._line_demand / pooled
-        return Score(float(terms.sum()), pooling.spread(terms / pooled))
+        back = self._backprojection
+        pooled, parts = self._parts(information)
+        variances, slopes = combine(parts[:, self._voxels])
+        demands = np.zeros_like(parts)
+        demands[:, self._voxels] = slopes * self._weights
+        demand = back.filtered(back.directions.forward(demands)) * back.pooling.shares
+        loss = float(np.sum(variances * self._weights, dtype=float))
+        return Score(loss, back.pooling.spread(demand / pooled**2))
 
-    def _bin_variances(self, information: Array) -> Array:
-        return self._factors / self._pooled(information)
+    def variances(self, information: Array) -> Array:
+        shape = self._backprojection.projector.grid.shape
+        return combine(self._parts(information)[1])[0].reshape(shape)
 
-    def _pooled(self, information: Array) -> Array:
-        return np.maximum(self.backprojection.pooling.gather(information), _LEAST_INFORMATION)
+    def _parts(self, information: Array) -> tuple[Array, Array]:
+        back = self._backprojection
+        pooled = np.maximum(back.pooling.gather(information), _LEAST_INFORMATION)
+        return pooled, back.directions.adjoint(back.filtered(back.pooling.shares / pooled))
 
 
 def _ramp_kernel(offsets: Array) -> Array:

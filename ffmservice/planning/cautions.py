@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from ffmservice.planning.optimise.brief import bin_bounds
+from ffmservice.planning.optimise.brief import bin_bounds, shortfalls
 from ffmservice.planning.optimise.design import Scan
 from ffmservice.planning.optimise.goals import budget_after_pilot_msv
 from ffmservice.planning.refine import Refinement
@@ -40,7 +40,7 @@ def _about_gain(summary: Mapping[str, Any]) -> Iterator[str]:
         yield "The pilot took more dose than this plan saves."
     if not summary["refinement"] and gain > 1.01 * (summary["ideal_gain"] or gain):
         yield (
-            f"The gain of {gain:.2f} passes that of free bins, {summary['ideal_gain']:.2f}, because "
+            f"The gain of {gain:.2f} passes that of free bins, {summary['ideal_gain']:.2f}: "
             f"the device also hardens the beam, at {summary['total_mas']:.0f} mAs against the "
             f"protocol's {summary['protocol_mas']:.0f}. A fixed filter would give that part too."
         )
@@ -48,7 +48,8 @@ def _about_gain(summary: Mapping[str, Any]) -> Iterator[str]:
 
 def _about_scan(scene: Scene, scan: Scan) -> Iterator[str]:
     options, anatomy, beamlets = scene.options, scene.anatomy, scan.beamlets
-    spent = beamlets.total(scene.cost_msv) / budget_after_pilot_msv(scene)
+    spent_msv = max(beamlets.total(scene.cost_msv), beamlets.total(scene.effective_msv))
+    spent = spent_msv / budget_after_pilot_msv(scene)
     if options.goal != "least-dose" and spent < 1 - _NOTICEABLE:
         yield (
             f"The limits or the tube let the scan spend only {spent:.0%} of the dose budget, so it "
@@ -60,9 +61,8 @@ def _about_scan(scene: Scene, scan: Scan) -> Iterator[str]:
             f"{missed:.0%} of the ROI lies outside the field of view or the scan range, and was "
             "left out of the plan."
         )
-    for bound in bin_bounds(scene, options.limits):
-        if not bound.is_upper and (usage := bound.usage(beamlets)) > 1 + _NOTICEABLE:
-            yield f"On the hardware's steps, a bin falls {1 - 1 / usage:.0%} short of {bound.name}."
+    for name, ratio in shortfalls(bin_bounds(scene, options.limits), beamlets).items():
+        yield f"On the hardware's steps, a bin falls {1 - 1 / ratio:.0%} short of {name}."
     slope = scene.fast_loss("stock").score(beamlets.information).slope
     parts = slope * beamlets.information
     if (parts * (beamlets.evenness < _UNEVEN)).sum() > _NOTICEABLE * parts.sum():

@@ -26,7 +26,8 @@ def search_protocol(
     scene: Scene, design: Designer, progress: Progress
 ) -> tuple[Scene, Scan, dict[str, Any]]:
     """The best scene and its scan, never worse than the protocol's own, and what that gained."""
-    options, tried = scene.options, []
+    options = scene.options
+    tried: list[tuple[float, Scene, Scan]] = []
 
     def attempt(candidate: Scene) -> None:
         progress("Searching the protocol", 0.5 + len(tried) / (2 * len(options.search_kvp) + 4))
@@ -50,18 +51,14 @@ def search_protocol(
     if not tried:
         design(scene, silent)  # for the error that names what clashes
     price, best, scan = min(tried, key=lambda each: each[0])
-    protocols = [each.acquisition.scanner.protocol for _, each, _ in tried]
-    chosen = best.acquisition.scanner.protocol
     own = tried[0][0] if tried[0][1] is scene else None
-    return best, scan, {
-        "start_angle_deg": chosen.start_angle_deg % 360,
-        "kvp": chosen.kvp,
-        "gain": own and own / price,
-        "tried": [
-            {"start_angle_deg": p.start_angle_deg % 360, "kvp": p.kvp, "gain": own and own / each[0]}
-            for p, each in zip(protocols, tried, strict=True)
-        ],
-    }  # fmt: skip
+
+    def outcome(price: float, candidate: Scene) -> dict[str, Any]:
+        protocol = candidate.acquisition.scanner.protocol
+        start_deg, gain = protocol.start_angle_deg % 360, own and own / price
+        return {"start_angle_deg": start_deg, "kvp": protocol.kvp, "gain": gain}
+
+    return best, scan, {**outcome(price, best), "tried": [outcome(*each[:2]) for each in tried]}
 
 
 def _price(scene: Scene, scan: Scan) -> float:

@@ -18,6 +18,8 @@ PHOTONS = "the total fluence"
 TUBE_LOAD = "the total mAs"
 NOISE = "the noise level"
 
+_NOTICEABLE_SHORTFALL = 1.03
+
 
 @dataclass(frozen=True, eq=False)
 class DoseLimit:
@@ -80,6 +82,12 @@ class Brief:
         if self.max_loss is None:
             return loss
         return beamlets.total(scene.cost_msv) * max(1.0, loss / self.max_loss)
+
+
+def shortfalls(bounds: tuple[BinBound, ...], beamlets: Beamlets) -> dict[str, float]:
+    """Each lower bound that a scan misses noticeably, over its worst bin."""
+    usage = {bound.name: bound.usage(beamlets) for bound in bounds if not bound.is_upper}
+    return {name: ratio for name, ratio in usage.items() if ratio > _NOTICEABLE_SHORTFALL}
 
 
 def baseline_brief(scene: Scene, loss: Loss, rounds: int, budget_msv: float | None) -> Brief:

@@ -1,27 +1,30 @@
 """From the user's goal and limits to a scan that keeps them."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ffmservice.core.errors import InfeasibleError, InputError
-from ffmservice.core.progress import Progress, part
+from ffmservice.core.progress import Progress, part, silent
 from ffmservice.design.controls.solver import HARDWARE
 from ffmservice.devices.base import Device
 from ffmservice.devices.ideal import Ideal
-from ffmservice.planning.optimise.brief import NOISE, Brief, baseline_brief, with_limits
+from ffmservice.planning.optimise.brief import NOISE, Brief, baseline_brief, shortfalls, with_limits
 from ffmservice.planning.optimise.controlled import ControlDesigner
 from ffmservice.planning.optimise.design import Design, Designer, Scan
 from ffmservice.planning.optimise.engines import Engine
 from ffmservice.planning.optimise.free import FreeDesigner
 from ffmservice.planning.optimise.hot_spots import HotSpots
 from ffmservice.planning.optimise.peak import PeakWeights
+from ffmservice.planning.scene.response import Beamlets
 from ffmservice.planning.scene.scene import Scene
 
 _MOST_PASSES = 10
 _CLOSE_ENOUGH = 1.01
 _LARGEST_RISE = 1.01
 _ROUNDING = 1e-4
+_EFFECTIVE = "the effective dose"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,8 @@ class Task:
     brief: Brief
     voxel_max_mgy: Mapping[str, float]
     least_peak: bool = False
+    effective_msv: float | None = None
+    """Where a user's weights steer, the effective dose has this limit beside the budget."""
 
 
 def planned_task(scene: Scene, device: Device[Any], engine: Engine) -> Task:
@@ -48,7 +53,8 @@ def planned_task(scene: Scene, device: Device[Any], engine: Engine) -> Task:
     brief = baseline_brief(scene, engine.loss, engine.rounds, budget_msv)
     brief = with_limits(replace(brief, max_loss=max_loss), scene, options.limits)
     peak = options.goal == "least-peak-noise"
-    return Task(scene, device, engine, brief, options.limits.voxel_max_mgy, peak)
+    effective_msv = None if scene.anatomy.steering is None else budget_msv
+    return Task(scene, device, engine, brief, options.limits.voxel_max_mgy, peak, effective_msv)
 
 
 def baseline_task(scene: Scene, device: Device[Any], engine: Engine, dose_msv: float) -> Task:
@@ -82,10 +88,30 @@ def pursue(task: Task, start: Design | None, progress: Progress) -> Scan:
     in_passes = task.least_peak or bool(task.voxel_max_mgy)
     brief = task.brief
     design = designer.design(brief, start, part(progress, 0, 0.2 if in_passes else 0.9))
+    if (excess := _effective_share(task, design.beamlets)) > 1 and not brief.max_loss:
+        # Shrinking the budget keeps the steering, which a second limit would undo.
+        brief = replace(brief, budget_msv=design.beamlets.total(task.scene.cost_msv) / excess)
+        task, design = replace(task, brief=brief), designer.design(brief, design, silent)
     if in_passes:
         design, brief = _in_passes(task, designer, design, part(progress, 0.2, 0.9))
     progress("Rounding to the hardware's steps", 0.9)
-    return _settled(task, designer, designer.deliver(design, brief))
+    scan = _settled(task, designer, designer.deliver(design, brief))
+    if missed := shortfalls(task.brief.bin_bounds, scan.beamlets):
+        # Rounding or settling has sunk a bin below a lower bound, so aim higher by as much.
+        bounds = [
+            replace(bound, photons=bound.photons * missed.get(bound.name, 1))
+            for bound in brief.bin_bounds
+        ]
+        brief = replace(brief, bin_bounds=tuple(bounds), rounds=1)
+        with contextlib.suppress(InfeasibleError):  # the summary then warns
+            design = designer.design(brief, design, lambda stage, _: progress(stage, 0.95))
+            scan = _settled(task, designer, designer.deliver(design, brief))
+    return scan
+
+
+def _effective_share(task: Task, beamlets: Beamlets) -> float:
+    limit_msv = task.effective_msv
+    return beamlets.total(task.scene.effective_msv) / limit_msv if limit_msv else 0.0
 
 
 def _in_passes(
@@ -123,6 +149,7 @@ def _settled(task: Task, designer: Designer, scan: Scan) -> Scan:
     for attempt in range(6):
         usage = brief.usage(scene, scan.beamlets, float(scan.program.exposure_mas.sum()))
         usage |= HotSpots(scene, scan.beamlets, task.voxel_max_mgy).usage
+        usage[_EFFECTIVE] = _effective_share(task, scan.beamlets)
         room = 1 / max([1e-9, *usage.values()])
         wanted = room if room < _LARGEST_RISE else 1.0
         if brief.max_loss:

@@ -73,7 +73,7 @@ def _collimate(acquisition: Acquisition, low: float, high: float) -> Acquisition
         raise InputError(
             "ROI_OUTSIDE_FIELD",
             f"The scan range lies {min(abs(low), abs(high)):.0f} mm from the isocentre, and the "
-            f"beam of {scanner.name} reaches {half_mm:.0f} mm. Move the isocentre with --isocenter.",
+            f"beam of {scanner.name} reaches {half_mm:.0f} mm. Move it with --isocenter.",
         )
     return replace(acquisition, field_mm=_rounded((max(low, -half_mm), min(high, half_mm))))
 

@@ -89,10 +89,13 @@ class Scene:
         return Projector(self.grid, self.geometry)
 
     def fast_loss(self, reconstruction: Reconstruction, weights: Array | None = None) -> FastLoss:
-        demand = self._demand if weights is None else self._backprojection.demand(weights)
-        if reconstruction == "stock":
-            return StockLoss(self._backprojection, demand, self.acquisition.scanner.protocol.pitch)
-        return PooledLoss(self._backprojection, demand)
+        if reconstruction == "statistical":
+            return PooledLoss(
+                self._backprojection, self.voxel_weights if weights is None else weights
+            )
+        if weights is None:
+            return self._stock_loss
+        return StockLoss(self._backprojection, weights, self.acquisition.scanner.protocol.pitch)
 
     def noise_map_hu(self, beamlets: Beamlets) -> Array:
         """The standard deviation by the fast engine; NaN where some views do not see the voxel."""
@@ -105,8 +108,8 @@ class Scene:
         return Backprojection(self.projector)
 
     @functools.cached_property
-    def _demand(self) -> Array:
-        return self._backprojection.demand(self.voxel_weights)
+    def _stock_loss(self) -> FastLoss:
+        return self.fast_loss("stock", self.voxel_weights)
 
     # The beam
 

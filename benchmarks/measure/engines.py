@@ -1,0 +1,20 @@
+"""The share of the exact engine's saving that the other two keep."""
+
+from benchmarks.engine_savings import GEOMETRIES, savings, small_scene
+from benchmarks.figures import Figure
+
+SIZES = {"2D": (1, 10), "3D": (None, 20)}
+TARGETS = {"fast": 0.8, "matrix-free": 0.95}
+
+
+def run():
+    for size, (rows, voxel_mm) in SIZES.items():
+        for geometry in GEOMETRIES[: 4 if rows == 1 else None]:
+            scene = small_scene(geometry, rows, voxel_mm)
+            for device in ("wedge", "ideal"):
+                own, moved = savings(scene, device)
+                case = f"{size}, {geometry}, {device}"
+                yield Figure(f"{case}: the exact saving", 100 * own["exact"], "%")
+                for engine, least in TARGETS.items():
+                    yield Figure(f"{case}: {engine}", own[engine] / own["exact"], at_least=least)
+                yield Figure(f"{case}: fast, on the moved grid", moved["fast"] / moved["exact"])
