@@ -19,6 +19,15 @@ _TYPESET = str.maketrans("\N{NO-BREAK SPACE}\N{MINUS SIGN}“”„", ' -"""')
 _DECIMAL_COMMA = re.compile(
     r"""^([ \t]*[\w."' -]{1,200}=[ \t]*[+-]?(?![1-9]\d{0,2},\d{3}(?![\deE]))\d+),(?=\d)""", re.M
 )
+_RIVAL_UNITS = (
+    {"um", "μm", "mm", "cm", "m", "inch"},
+    {"us", "μs", "ms", "s", "min"},
+    {"deg", "rad"},
+    {"ma", "a"},
+    {"ev", "kev", "mev"},
+    {"usv", "μsv", "msv", "sv"},
+    {"ugy", "μgy", "mgy", "cgy", "gy"},
+)
 
 
 class Settings(pydantic.BaseModel):
@@ -108,17 +117,31 @@ def _read_table(path: Path) -> dict[str, Any]:
     for row, (key, cell) in enumerate(
         zip(table.columns["key"], table.columns["value"], strict=True)
     ):
+        where = f"{path.name}, line {table.lines[row]}"
+        if not key:
+            raise InputError("SETTINGS_INVALID", f"{where}: a value has no key.")
+        if "unit" in table.columns:
+            _check_unit(where, key, table.columns["unit"][row])
         value = table.number("value", row) if is_number(cell) else _cell_value(cell)
         *sections, name = key.split(".")
         section = values
         for step in sections:
             section = section.setdefault(step, {}) if isinstance(section, dict) else section
         if not isinstance(section, dict) or name in section:
-            raise InputError(
-                "SETTINGS_INVALID", f"{path.name}, line {table.lines[row]}: {key!r} is set twice."
-            )
+            raise InputError("SETTINGS_INVALID", f"{where}: {key!r} is set twice.")
         section[name] = int(value) if isinstance(value, float) and value.is_integer() else value
     return values
+
+
+def _check_unit(where: str, key: str, unit: str) -> None:
+    """A key names its own unit, and nothing is converted."""
+    named, stated = (set(re.findall(r"[^\W\d_]+", text.casefold())) for text in (key, unit))
+    if "%" in unit or any(named & kind and stated & kind - named for kind in _RIVAL_UNITS):
+        raise InputError(
+            "SETTINGS_INVALID",
+            f"{where}: {key} is given in {unit[:20]}. Convert the value to the unit in the key's "
+            "name, or a percentage to a share of 1.",
+        )
 
 
 def _cell_value(cell: str) -> Any:

@@ -23,6 +23,8 @@ _DELIMITERS = ",;\t| "
 _LINES_ABOVE_HEADER = 200
 _LONGEST_HEADER = 10_000
 _NOTES = ("comment", "comments", "note", "notes", "remark", "remarks")
+# A spreadsheet writes a failed formula as #DIV/0!, #NAME? or #N/A, which is a cell and no comment.
+_COMMENT = re.compile(r"\s*#(?![^\W\d][\w/]*[!?](?:[,;\t|]|\s+[-+.\d]|$)|N/?[AV]\b|#+[,;\t|])")
 _UNSEEN = str.maketrans("\xa0\u202f", "  ", "\u200b\u2060\ufeff")
 _AS_ASCII = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--") | {
     wide: wide - 0xFEE0 for wide in range(0xFF0B, 0xFF1A)
@@ -173,10 +175,7 @@ def _columns(
 
 def _rows(name: str, lines: list[str], at: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """The line number and cells of each row below line `at` that is neither empty nor a comment."""
-    body = (
-        "\n" if line.lstrip().startswith("#") else line.strip(" ") + "\n"
-        for line in lines[at + 1 :]
-    )
+    body = ("\n" if _COMMENT.match(line) else line.strip(" ") + "\n" for line in lines[at + 1 :])
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
     first = at + 2
     try:

@@ -10,6 +10,7 @@ from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.core.settings import Settings, read_mapping
 from ffmservice.core.tables import read_table
+from ffmservice.core.text import read_text
 from ffmservice.physics.spectrum import Spectrum
 
 _MOST_VALUES = 20_000
@@ -117,6 +118,11 @@ def read_calibration(path: Path) -> Calibration:
 def read_device_settings(path: Path) -> dict[str, Any]:
     """A device's settings file, with the calibration table that it names read in."""
     settings = read_mapping(path)
+    if not settings and not read_text(path).strip():
+        raise InputError(
+            "SETTINGS_INVALID",
+            f"{path.name} is empty. Leave the file out to use the device's defaults.",
+        )
     if isinstance(table := settings.get("calibration"), str):
         settings["calibration"] = read_calibration(path.parent / table).model_dump(mode="json")
     return settings

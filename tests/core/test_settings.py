@@ -39,8 +39,8 @@ def read(tmp_path, name, text, encoding="utf-8"):
         ("s.json", EXPECTED.model_dump_json()),
         (
             "s.csv",
-            "Our machine;\n\nKey;Value\nname;Süd\nframes;900\n;\npulsed;TRUE\n"
-            "tube.angle_deg;14,5\ntube.filters_mm;[1, 2]\n",
+            "Our machine;\n\nKey;Value;Unit\nname;Süd\nframes;900\n;\npulsed;TRUE\n"
+            "tube.angle_deg;14,5;°\n# Checked!\ntube.filters_mm;[1, 2];mm Al\n",
         ),
     ],
 )
@@ -61,6 +61,9 @@ def test_spellings_of_one_file_read_alike(tmp_path, name, text, encoding):
         ("s.json", '{"frames": 3, "frames": 4}', "'frames' is there twice"),
         ("s.json", '{"tube":' * 5000, "cannot be parsed"),
         ("s.csv", "key,value\ntube,1\ntube.angle_deg,2\n", "line 3.*set twice"),
+        ("s.csv", "key,value\n,1\n", "line 2: a value has no key"),
+        ("s.csv", "key;value;unit\nframes;9;-\ntube.filters_mm;[1];cm\n", "line 3.*given in cm"),
+        ("s.csv", "key,value,unit\ntube.angle_deg,0.25,rad\n", "given in rad"),
     ],
     ids=lambda value: value[:20],
 )

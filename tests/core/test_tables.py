@@ -51,6 +51,8 @@ def test_spellings_of_one_table_read_alike(tmp_path, text):
         ('name,weight\na,"1,250"\n', "line 2: .*may be 1250 or a decimal"),
         ("name;weight\na;1.250\n", "may be 1250 or a decimal"),
         ("name,weight\na,1\nb,nan\n", "line 3: weight is 'nan', not a number"),
+        ("weight,name\n1,a\n#DIV/0!,b\n", "line 3: weight is '#DIV/0!'"),
+        ("weight;name\n1;a\n#N/A;b\n", "line 3: weight is '#N/A'"),
         ("name,weight\na,1e999\n", "not a number"),
         ("name,weight\na,1_0\n", "not a number"),
         ('name,weight\n"a,1\nb,2\n', "line 2: a quote is never closed"),

@@ -80,3 +80,9 @@ def test_settings_that_come_as_values_never_open_a_file(tmp_path):
     (tmp_path / "measured.csv").write_text(BROAD)
     with pytest.raises(InputError, match="calibration"):
         create_device("wedge", SCANNER, {"calibration": str(tmp_path / "measured.csv")})
+
+
+def test_an_empty_settings_file_is_not_taken_for_the_defaults(tmp_path):
+    (tmp_path / "wedge.toml").touch()
+    with pytest.raises(InputError, match="is empty"):
+        read_device_settings(tmp_path / "wedge.toml")
