@@ -1,6 +1,8 @@
 """Finding devices by name, through the `ffmservice.devices` entry points."""
 
 import contextlib
+import functools
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from importlib.metadata import EntryPoint, entry_points
@@ -89,6 +91,12 @@ def list_devices(scanner: Scanner) -> list[Capability]:
 
 
 def _entry_points() -> dict[str, EntryPoint]:
+    return _scan_packages(tuple(sys.path))
+
+
+@functools.lru_cache(maxsize=1)
+def _scan_packages(search_path: tuple[str, ...]) -> dict[str, EntryPoint]:
+    """It reads every installed package's metadata, so it is done once for each search path."""
     # Ours come last, so that no plugin can take over the name of a baseline.
     points = sorted(
         entry_points(group=ENTRY_POINT_GROUP),

@@ -93,12 +93,15 @@ def test_a_schedule_for_other_hardware_is_refused(link, other):
 
 
 def test_a_helix_too_large_for_one_message_goes_there_and_back():
-    program = sweep(create_device("fluid", scanner_preset("diagnostic-ct")))
+    program = sweep(create_device("fluid", scanner_preset("diagnostic-ct"), {"rows": 6}))
     helix = dataclasses.replace(program.acquisition, travel_mm=(0, 55))
     frames = helix.frame_count
     still = np.tile(program.controls_mm[0], (frames, 1)), np.full(frames, 10.0), np.ones(frames)
     schedule = schedule_of(type(program)(helix, program.device, *still))
-    with linked(device="fluid") as link:
+    with (
+        launch_controller("fluid", settings={"rows": 6}) as controller,
+        link_to(controller.address) as link,
+    ):
         record = deliver(link, "helix", schedule)
     assert (record.outcome, record.exposed_frames) == (DELIVERY_OUTCOME_COMPLETED, frames)
     assert min(schedule.ByteSize(), record.ByteSize()) > 4 * 2**20

@@ -59,7 +59,7 @@ def test_the_command_lists_working_and_broken_drivers(broken_plugins):
 def test_the_template_is_a_settings_file(tmp_path):
     (tmp_path / "plates.toml").write_text(ffm("devices", "Aperture", "--template").stdout)
     device = create_device("aperture", SCANNER, read_device_settings(tmp_path / "plates.toml"))
-    assert device.settings == create_device("aperture", SCANNER).settings
+    assert device.settings.digest() == create_device("aperture", SCANNER).settings.digest()
 
 
 def test_an_unknown_device_exits_with_a_hint():
