@@ -27,6 +27,10 @@ def patient_of(choice: Choice, selection: Selection) -> tuple[Patient, list[str]
     """The patient as the pilot names them, with a position that can be planned; and warnings."""
     patient, warnings = choice.pilot_file.patient, []
     position = selection.patient_position or patient.position
+    treated = sorted({found for plan, _ in choice.plans for found in plan.positions})
+    if not position and len(treated) == 1 and treated[0] in POSITIONS:
+        position = treated[0]
+        warnings.append(f"The pilot states no patient position; the RT plan's {position} was used.")
     if position not in POSITIONS:
         stated = f"the patient position {position!r}" if position else "no patient position"
         raise InputError(
@@ -36,6 +40,11 @@ def patient_of(choice: Choice, selection: Selection) -> tuple[Patient, list[str]
         )
     if patient.position and position != patient.position:
         warnings.append(f"The pilot states the position {patient.position}; {position} was used.")
+    if treated and position not in treated and not selection.patient_position:
+        warnings.append(
+            f"The RT plan has the patient lie {' or '.join(treated)}, but the pilot {position}. "
+            f"The scan was planned for {position}; --patient-position chooses."
+        )
     # A treatment machine's images often leave out what the planning system knows.
     others = [item.patient for item in choice.structure_sets]
     others += [choice.planning.patient] if choice.planning else []

@@ -15,7 +15,7 @@ from ffmservice.intake.dicom.files import DamagedFile, DicomFile, Kind, identify
 from ffmservice.intake.dicom.frames import Frame, read_frames
 from ffmservice.intake.dicom.registration import Registration, read_registration
 from ffmservice.intake.dicom.rtplan import RtPlan, read_rt_plan
-from ffmservice.intake.dicom.series import Series, group_series, is_localizer
+from ffmservice.intake.dicom.series import Series, group_series, is_localizer, is_slice
 from ffmservice.intake.dicom.structure_sets import StructureSet, describe_structure_set
 from ffmservice.intake.dicom.values import text
 from ffmservice.intake.sources import Source, open_sources
@@ -41,6 +41,13 @@ class Catalog:
         """Those whose names say that they are NIfTI, NRRD or MetaImage."""
         suffixes = (".nii", ".nii.gz", ".nrrd", ".nhdr", ".mha", ".mhd")
         return [source for source in self.not_dicom if source.name.lower().endswith(suffixes)]
+
+    @property
+    def archives(self) -> list[Source]:
+        """Those whose names say that they are packed in some way other than a zip."""
+        suffixes = (".7z", ".rar", ".tar", ".tgz", ".gz", ".bz2", ".xz", ".iso")
+        packed = (source for source in self.not_dicom if source.name.lower().endswith(suffixes))
+        return [source for source in packed if not source.name.lower().endswith(".nii.gz")]
 
     def series_of(self, structure_set: StructureSet) -> Series | None:
         """The images that a structure set was drawn on, if they are here."""
@@ -84,7 +91,7 @@ def _classify(sources: list[Source], progress: Progress) -> Catalog:
     whole = set()
     for file in _without_copies(files):
         try:
-            if file.kind is Kind.CT and not is_localizer(file):
+            if is_slice(file):
                 frames += read_frames(file)
             else:
                 _file_away(catalog, file, frame_of_image)
@@ -100,7 +107,7 @@ def _classify(sources: list[Source], progress: Progress) -> Catalog:
 
 def _file_away(catalog: Catalog, file: DicomFile, frame_of_image: dict[str, str]) -> None:
     match file.kind:
-        case Kind.CT:
+        case Kind.CT if is_localizer(file):
             catalog.localizers.append(file)
         case Kind.RT_IMAGE:
             catalog.rt_images.append(file)
@@ -126,7 +133,7 @@ def _without_copies(files: list[DicomFile]) -> list[DicomFile]:
 
 def _is_copy(file: DicomFile, other: DicomFile) -> bool:
     with contextlib.suppress(InputError), reading(file.name):
-        if file.kind is Kind.CT and not is_localizer(file):
+        if is_slice(file):
             return False
         # Headers are equal across encodings, but say nothing of the pixels.
         same_header = "Rows" not in file.header and list(file.header) == list(other.header)
@@ -135,6 +142,8 @@ def _is_copy(file: DicomFile, other: DicomFile) -> bool:
 
 
 def _kind_name(file: DicomFile) -> str:
+    if file.kind is Kind.CT:
+        return "CT picture without a position"
     if file.kind is not Kind.OTHER:
         return str(file.kind)
     with contextlib.suppress(InputError), reading(file.name):

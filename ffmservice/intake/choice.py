@@ -55,10 +55,11 @@ def choose_pilot(catalog: Catalog, selection: Selection) -> Series:
         return _plannable(named(selection.series, catalog.series, "series", "--series"))
     if not catalog.series:
         found = ", ".join(f"{count} × {kind}" for kind, count in catalog.contents().items())
+        remedy = "Add the CT or CBCT images, as DICOM files, a folder or a zip."
+        if catalog.archives:
+            remedy = f"Unpack {catalog.archives[0].name} first: of archives, only zips are read."
         raise InputError(
-            "NO_CT",
-            f"The inputs hold no CT series; they hold {found or 'no files'}. "
-            "Add the CT or CBCT images, as DICOM files, a folder or a zip.",
+            "NO_CT", f"The inputs hold no CT series; they hold {found or 'no files'}. {remedy}"
         )
     try:
         files = [series.first.file for series in catalog.series]
@@ -150,10 +151,13 @@ def choose_companions(
 
 def _plannable(series: Series) -> Series:
     if len(series.places) < 2:
-        raise InputError(
-            "TOO_FEW_SLICES",
-            f"{series.title} has only one slice, which is not a volume. Export the whole series.",
-        )
+        cause = "has only one slice, which is not a volume. Give the whole series"
+        if series.images_left_out:
+            cause = (
+                f"has {series.images_left_out + 1} images, but no two share their size, direction "
+                "and frame of reference. Export it again; an anonymiser must keep equal UIDs equal"
+            )
+        raise InputError("TOO_FEW_SLICES", f"{series.title} {cause}.")
     return series
 
 

@@ -19,6 +19,7 @@ from ffmservice.intake.dicom.files import damaged, joint_digest
 from ffmservice.intake.sources import Source, open_sources
 
 _HEADER_BYTES = 2**16
+_SAME_GEOMETRY_MM = 1.0
 _DATA_FILE = re.compile(
     rb"^(ElementDataFile[ \t]*=|data ?file:)[ \t]*([^\r\n]*?)[ \t]*\r?$", re.M | re.I
 )
@@ -37,7 +38,7 @@ def image_suffix(source: Source) -> str | None:
     head = source.read(_HEADER_BYTES)
     if head.startswith(b"\x1f\x8b"):
         try:
-            inner = zlib.decompressobj(31).decompress(head, 400)
+            inner = _gzip_head(head)
         except zlib.error:
             return None
         return ".nii.gz" if inner[344:348] == b"n+1\0" else None
@@ -86,7 +87,32 @@ def read_image_file(
             raise damaged(
                 source.name, f"it cannot be read as {_MEANS[suffix]} ({cause})"
             ) from error
-    return ImageFile(Volume(values, _grid(reader, source.name, shape)), joint_digest(digests))
+    grid = _grid(reader, source.name, shape)
+    if suffix.startswith(".nii"):
+        _check_sform(data if suffix == ".nii" else _gzip_head(data), grid, source.name)
+    return ImageFile(Volume(values, grid), joint_digest(digests))
+
+
+def _gzip_head(data: bytes) -> bytes:
+    return zlib.decompressobj(31).decompress(data[:_HEADER_BYTES], 400)
+
+
+def _check_sform(header: bytes, grid: Grid, name: str) -> None:
+    """NIfTI holds two geometries. Where they differ, ITK may take the qform and others not."""
+    order = "<" if header.startswith((348).to_bytes(4, "little")) else ">"
+    if not any(header[254:256]):
+        return
+    to_mm = {1: 1000, 3: 0.001}.get(header[123] & 7, 1)
+    with np.errstate(all="ignore"):
+        rows = np.frombuffer(header, f"{order}f4", 12, 280).reshape(3, 4).astype(float)
+        sform = rows[:, [2, 1, 0, 3]] * [[-to_mm], [-to_mm], [to_mm]]
+        apart_mm = (np.abs(sform - grid.affine[:3]) @ (*grid.shape, 1)).max()
+    if not apart_mm <= _SAME_GEOMETRY_MM:
+        raise InputError(
+            "IMAGE_GEOMETRY_AMBIGUOUS",
+            f"The qform and the sform of {name} place it up to {apart_mm:.3g} mm apart. "
+            "Save it again with the right one in both.",
+        )
 
 
 def _detach(

@@ -168,6 +168,40 @@ def test_values_that_are_not_hu_are_refused(tmp_path):
     assert "Rescale Intercept is missing" in refused("FILE_DAMAGED", tmp_path / "b", images)
 
 
+@pytest.mark.parametrize(("unit", "odd"), [("Houndsfield Unit", False), ("Normal", True)])
+def test_an_original_image_is_in_hu_whatever_its_exporter_calls_that(tmp_path, unit, odd):
+    case = read(tmp_path, ct_series(RescaleType=unit))
+    np.testing.assert_allclose(case.ct.values, ramp(case.ct.grid.centers_mm()), atol=0.06)
+    assert warned(case, "Rescale Type") == odd
+
+
+def test_a_dose_report_stored_as_ct_is_passed_over_but_a_slice_without_a_place_is_not(tmp_path):
+    (picture,) = ct_series([0])
+    del picture.ImagePositionPatient, picture.ImageOrientationPatient
+    assert "is missing" in refused("FILE_DAMAGED", tmp_path / "a", ct_series(), picture)
+    picture.ImageType = ["DERIVED", "SECONDARY", "SCREEN SAVE"]
+    assert read(tmp_path / "b", ct_series(), picture).ct.grid.shape == (9, *clinic.SHAPE)
+
+
+def test_slices_that_each_have_a_frame_of_their_own_are_refused_for_that(tmp_path):
+    images = ct_series()
+    for image in images:
+        image.FrameOfReferenceUID = clinic.new_uid()
+    assert "9 images, but no two share" in refused("TOO_FEW_SLICES", tmp_path, images)
+
+
+@pytest.mark.parametrize(
+    ("stated", "used", "warning"),
+    [("", "FFS", "the RT plan's FFS was used"), ("HFS", "HFS", "lie FFS, but the pilot HFS")],
+)
+def test_the_rt_plans_patient_position_fills_a_gap_or_is_warned_of(tmp_path, stated, used, warning):
+    images = ct_series(PatientPosition=stated)
+    structures, setup = clinic.rtstruct(images), [clinic.item(PatientPosition="FFS")]
+    plan = clinic.rt_plan(structures, {"A": (1, 2, 3)}, PatientSetupSequence=setup)
+    case = read(tmp_path, images, structures, plan)
+    assert case.patient.position == used and warned(case, warning)
+
+
 def test_a_missing_patient_position_is_asked_for(tmp_path):
     message = refused("PATIENT_POSITION_MISSING", tmp_path, ct_series(PatientPosition=""))
     assert "--patient-position" in message

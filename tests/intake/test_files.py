@@ -82,6 +82,12 @@ def test_stray_files_and_looping_links_are_passed_over(folder):
     assert_same(read(folder, report), expected)
 
 
+def test_an_archive_that_is_no_zip_is_named(tmp_path, folder):
+    packed = shutil.make_archive(tmp_path / "case", "gztar", folder)
+    with pytest.raises(InputError, match=r"Unpack case\.tar\.gz first"):
+        read_case([packed])
+
+
 def test_trailing_zeros_are_not_damage(folder):
     for count, path in enumerate(sorted(folder.iterdir(), key=lambda path: -path.stat().st_size)):
         path.write_bytes(path.read_bytes() + bytes(count))

@@ -77,6 +77,17 @@ def test_a_nifti_written_by_hand_is_turned_from_ras(tmp_path, ct):
     assert_is_weight(read(ct, sensitivity=path).sensitivity)
 
 
+def test_a_nifti_whose_two_geometries_disagree_is_refused(tmp_path, ct):
+    path = write_image(tmp_path / "map.nii")
+    data = bytearray(path.read_bytes())
+    data[254] = 2  # the sform is "aligned", so ITK prefers the qform
+    path.write_bytes(data)
+    assert_is_weight(read(ct, sensitivity=path).sensitivity)
+    struct.pack_into("<f", data, 292, struct.unpack_from("<f", data, 292)[0] + 15)
+    path.write_bytes(data)
+    assert "15 mm apart" in refused("IMAGE_GEOMETRY_AMBIGUOUS", ct, sensitivity=path)
+
+
 def dicom_maps():
     directions = ((-1, 0, 0), (0, 1, 0))
     depths_mm = [8, 4, 0, -2, -4]

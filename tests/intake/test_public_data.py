@@ -13,6 +13,8 @@ from ffmservice.intake.dicom.ct import load_ct
 from ffmservice.intake.inspection import inspect_inputs
 from ffmservice.intake.reader import read_case
 from ffmservice.intake.selection import Selection
+from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.planner import plan
 from tests.intake.clinic import by_name, warned
 from tests.support import ffm, shared
 
@@ -58,7 +60,15 @@ def test_the_abdomen_cbct_is_the_pilot_for_the_planning_structures():
     case = read_case([dicom("abdomen-varian-cbct"), dicom("abdomen-mim-planct")])
     assert case.pilot.kind == "cbct" and "planning_ct" in case.input_digests
     assert volumes_cc(case, ABDOMEN_CC) == pytest.approx(ABDOMEN_CC, rel=0.003)
-    assert warned(case, "cut off") and warned(case, "metal")
+    assert warned(case, "metal") and not warned(case, "cut off")  # the planning CT fills it in
+    planned = plan(
+        case, PlanOptions(roi="ROI", scanner="truebeam-thorax", voxel_mm=16, scatter=False)
+    )
+    assert planned.summary["gain"]["conventional"] > 1.1
+
+
+def test_the_abdomen_cbct_alone_cuts_the_body_off():
+    assert warned(read_case([dicom("abdomen-varian-cbct")]), "cut off")
 
 
 def test_head_phantom():

@@ -161,6 +161,15 @@ def test_a_contour_that_lost_points_is_refused(tmp_path):
     assert "4 of its 9 points" in refused("FILE_DAMAGED", tmp_path, images, dataset)
 
 
+def test_a_count_of_coordinates_in_place_of_points(tmp_path):
+    images = ct_series()
+    dataset = rtstruct(images)
+    for contour in dataset.ROIContourSequence[0].ContourSequence:
+        contour.NumberOfContourPoints = 12
+    found = read(tmp_path, images, dataset).structures[0]
+    assert found.volume_cc == pytest.approx(clinic.BOX_CC, rel=0.002)
+
+
 def test_a_deflated_structure_set(tmp_path):
     images = ct_series()
     dataset = rtstruct(images)

@@ -1,6 +1,7 @@
 """Decoding a CT series into Hounsfield units."""
 
 import functools
+import re
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -22,6 +23,7 @@ from ffmservice.intake.quality import image_warnings
 
 _FILES_PER_STEP = 32
 _HIGHEST_HU = 1e6
+_OTHER_UNITS = re.compile(r"^(US|OD|ED|EDW|PCT|SPR|RSP)$|MG|Z_?EFF|[/%^]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class LoadedCt:
 
 
 def load_ct(series: Series, progress: Progress = silent) -> LoadedCt:
-    _check_units(series)
+    odd_unit = _check_units(series)
     series.stack.check()
     images = np.empty((len(series.places), *series.first.plane.shape), np.float32)
     # Of several copies, one that is cut short comes last.
@@ -75,6 +77,7 @@ def load_ct(series: Series, progress: Progress = silent) -> LoadedCt:
         f"{series.images_left_out} images of {series.title} differ from the rest in size, "
         "direction or frame of reference, and were left out.": series.images_left_out,
         f"{series.title} has been through lossy compression, which changes its HU.": lossy,
+        f"{series.title} has the unknown Rescale Type {odd_unit!r}. It was read as HU.": odd_unit,
     }
     warnings = (
         *series.stack.warnings(),
@@ -84,7 +87,8 @@ def load_ct(series: Series, progress: Progress = silent) -> LoadedCt:
     return LoadedCt(volume, diameter_mm, joint_digest(file.digest for file in files), warnings)
 
 
-def _check_units(series: Series) -> None:
+def _check_units(series: Series) -> str:
+    """Refuse values that are not HU. Returns a Rescale Type that was taken for HU on trust."""
     header = series.first.file.header
     with reading(series.first.file.name):
         unit = text(series.first.group("PixelValueTransformationSequence"), "RescaleType").upper()
@@ -93,12 +97,16 @@ def _check_units(series: Series) -> None:
     unspecified = unit == "US" and not (
         "PerFrameFunctionalGroupsSequence" in header and image_type.startswith("DERIVED")
     )
-    if unit and not unspecified and not unit.startswith(("HU", "HOUNSFIELD")):
-        raise InputError(
-            "NOT_HOUNSFIELD",
-            f"The values of {series.title} are not Hounsfield units (HU): its Rescale Type is "
-            f"{unit} and its Image Type {image_type}. Give the CT that it was derived from.",
-        )
+    if not unit or unspecified or unit.startswith(("HU", "HOUN")):
+        return ""
+    # An original CT image is in HU by the standard (PS3.3 C.8.2.1), whatever an exporter calls it.
+    if image_type.startswith("ORIGINAL") and not _OTHER_UNITS.search(unit):
+        return unit
+    raise InputError(
+        "NOT_HOUNSFIELD",
+        f"The values of {series.title} are not Hounsfield units (HU): its Rescale Type is "
+        f"{unit} and its Image Type {image_type}. Give the CT that it was derived from.",
+    )
 
 
 def _to_hu(frame: Frame, stored: Array, image: Array) -> None:

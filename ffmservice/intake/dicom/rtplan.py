@@ -18,6 +18,8 @@ class RtPlan:
     isocenters: tuple[Isocenter, ...]
     """One for each treatment beam, named after it; of the set-up beams if there is no other."""
     structure_set_uids: frozenset[str]
+    positions: frozenset[str]
+    """How the patient is to lie for the treatment, such as HFS."""
 
     @property
     def uid(self) -> str:
@@ -49,4 +51,6 @@ def read_rt_plan(file: DicomFile) -> RtPlan:
                         (treatment if treats else setup).append(Isocenter(name, (x, y, z), "plan"))
         referenced = items(file.header, "ReferencedStructureSetSequence")
         uids = frozenset(text(item, "ReferencedSOPInstanceUID") for item in referenced)
-    return RtPlan(file, tuple(treatment or setup), uids)
+        setups = items(file.header, "PatientSetupSequence")
+        positions = frozenset(text(item, "PatientPosition").upper() for item in setups) - {""}
+    return RtPlan(file, tuple(treatment or setup), uids, positions)

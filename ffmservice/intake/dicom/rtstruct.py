@@ -132,8 +132,8 @@ def _count_points(contour: Dataset) -> int:
 def _add_contour(roi: _Roi, contour: Dataset) -> None:
     found = points(contour, "ContourData")
     stated = number(contour, "NumberOfContourPoints", len(found))
-    # Some exporters count the closing point that they leave out, or the other way round.
-    if abs(stated - len(found)) > 1:
+    # Some exporters miscount the closing point, and some count the coordinates.
+    if abs(stated - len(found)) > 1 and stated != found.size:
         raise ValueError(f"a contour of {roi.name!r} has {len(found)} of its {stated:g} points")
     kind = text(contour, "ContourGeometricType").upper()
     if kind == "POINT":

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ffmservice.geometry.case import Patient
-from ffmservice.intake.dicom.files import DicomFile, reading
+from ffmservice.intake.dicom.files import DicomFile, Kind, reading
 from ffmservice.intake.dicom.frames import Frame, stated_spacing_mm
 from ffmservice.intake.dicom.values import text
 from ffmservice.intake.slabs import Slicing
@@ -72,9 +72,24 @@ class Series:
 
 
 def is_localizer(file: DicomFile) -> bool:
+    return not {"LOCALIZER", "SCOUT", "TOPOGRAM"}.isdisjoint(_image_type(file))
+
+
+def is_slice(file: DicomFile) -> bool:
+    """Scanners also store localizers, dose reports and screenshots as CT images."""
+    if file.kind is not Kind.CT or is_localizer(file):
+        return False
     with reading(file.name):
-        words = text(file.header, "ImageType").upper().split("\\")
-    return not {"LOCALIZER", "SCOUT", "TOPOGRAM"}.isdisjoint(words)
+        placed = "PerFrameFunctionalGroupsSequence" in file.header or any(
+            text(file.header, keyword)
+            for keyword in ("ImagePositionPatient", "ImageOrientationPatient")
+        )
+    return placed or {"DERIVED", "SECONDARY"}.isdisjoint(_image_type(file))
+
+
+def _image_type(file: DicomFile) -> list[str]:
+    with reading(file.name):
+        return text(file.header, "ImageType").upper().split("\\")
 
 
 def group_series(frames: Iterable[Frame]) -> list[Series]:
