@@ -24,7 +24,8 @@ from ffmservice.report.subject import Pair, Subject
 
 _LEFT = 46
 _GAP = 10
-_TALLEST = 230
+_TALLEST_CUT = 165
+_TALLEST_PAIR = 320
 _SKIN_AND_LUNG_HU = -450.0
 
 
@@ -35,7 +36,7 @@ def anatomy_figure(subject: Subject, sensitivity_unit: str) -> Markup:
     low[2], high[2] = low[2] - growth_mm, high[2] + growth_mm
     cuts = orthogonal_slices(subject.focus_mm, low, high)
     widths_mm, heights_mm = np.array([cut.size_mm for cut in cuts]).T
-    per_mm = min((WIDTH - 3 * _LEFT - 14) / widths_mm.sum(), _TALLEST / heights_mm.max())
+    per_mm = min((WIDTH - 3 * _LEFT - 14) / widths_mm.sum(), _TALLEST_CUT / heights_mm.max())
     lefts = _LEFT + np.r_[0, np.cumsum(per_mm * widths_mm + _LEFT + 4)[:-1]]
     row_height = per_mm * heights_mm.max() + 98
     volume = subject.plan.sensitivity
@@ -91,7 +92,7 @@ def _comparison(
     relative = ratio_scale(_joined([ratio(*each) for each in maps]))
     per_mm = min(
         (WIDTH - _LEFT - 2 * _GAP - 8) / 3 / cuts[0].size_mm[0],
-        1.4 * _TALLEST / sum(cut.size_mm[1] for cut in cuts),
+        _TALLEST_PAIR / sum(cut.size_mm[1] for cut in cuts),
     )
     width = per_mm * cuts[0].size_mm[0]
     parts, top = [], 18.0

@@ -69,7 +69,7 @@ def _render(plan: Plan, verified_in: Path) -> str:
         slider=slider,
         own_weights=own_weights,
         measured=measured,
-        verdict=verdict_of(summary, device.deliverable, measured),
+        verdict=verdict_of(summary, device.deliverable, measured, subject.noise_ratios),
         warnings=warnings + (measured.warnings if measured else []),
         violations=plan.program.violations() if device.deliverable else [],
         figures={

@@ -8,9 +8,10 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.geometry.acquisition import Binning
 from ffmservice.geometry.grid import Grid, Volume
+from ffmservice.geometry.resampling import resample
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.planning.result import Plan
-from ffmservice.report.scales import Scale, multiples
+from ffmservice.report.scales import Scale, multiples, ratio
 from ffmservice.report.wording import plain
 
 _SPARE_MM = 22.0
@@ -46,6 +47,16 @@ class Subject:
         """Where the plan scores any dose."""
         dose = self.dose_mgy.conventional
         return Volume((dose.values > 0) | (self.plan.sensitivity.values > 0), dose.grid)
+
+    @property
+    def noise_ratios(self) -> Array:
+        """The plan's noise over the conventional scan's, in each voxel of the scanned body."""
+        noise = self.noise_hu
+        body = resample(
+            Volume(self.body.values.astype(np.float32), self.body.grid), noise.plan.grid
+        )
+        ratios = ratio(noise.plan.values, noise.conventional.values)
+        return ratios[(body >= 0.5) & np.isfinite(ratios)]
 
     @functools.cached_property
     def focus_mm(self) -> Array:

@@ -1,10 +1,13 @@
-"""The verdict, in words. Each sentence follows from summary.json and verification.json alone."""
+"""The verdict, in words. Every sentence follows from the files in the plan's folder."""
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
+from ffmservice.core.arrays import Array
 from ffmservice.design.fast import NOISE_PIXEL_MM, NOISE_SLICE_MM
 from ffmservice.report.verification import Measured
 from ffmservice.report.wording import change, less_or_more, organ_name, plain, significant
@@ -29,7 +32,10 @@ class Verdict:
     method: list[str]
 
 
-def verdict_of(summary: Summary, deliverable: bool, measured: Measured | None) -> Verdict:
+def verdict_of(
+    summary: Summary, deliverable: bool, measured: Measured | None, noise_ratios: Array
+) -> Verdict:
+    """`noise_ratios` is the plan's noise over the conventional scan's, across the scanned body."""
     tone, headline = _headline(summary)
     if measured and tone == "better":
         tone, headline = _once_measured(headline, measured, _simulator(summary, measured))
@@ -39,7 +45,7 @@ def verdict_of(summary: Summary, deliverable: bool, measured: Measured | None) -
     findings = [
         *_meaning(summary),
         *_qualifications(summary),
-        *_prices(summary, deliverable),
+        *_prices(summary, deliverable, noise_ratios),
         _measurement(summary, measured),
     ]
     return Verdict(tone, headline, findings, list(_method(summary, deliverable)))
@@ -128,12 +134,19 @@ def _meaning(summary: Summary) -> Iterator[str]:
         yield (
             f"The goal was the least noise, so the gain of {gain:.2f} is spent on the image. Spent "
             f"on dose, it would be {less_or_more(1 / gain)} dose than the conventional scan at "
-            "equal noise."
+            f"equal noise{', the pilot aside' * bool(summary['pilot_dose_msv'])}."
         )
 
 
 def _qualifications(summary: Summary) -> Iterator[str]:
     gain = summary["gain"]["conventional"]
+    if summary["refinement"]:
+        ours, theirs = (summary["scans"][name]["noise_hu"] for name in ("plan", "conventional"))
+        yield (
+            "The gains are those of an iterative statistical reconstruction. Noise in HU and the "
+            "noise maps are those of FDK weighted by the counts, with which the gain is "
+            f"{(theirs / ours) ** 2:.2f}."
+        )
     if peak := summary["peak_gain"]:
         yield (
             f"The plan aims at the ROI’s noisiest voxel. There it gains {peak:.2f} over a "
@@ -160,8 +173,14 @@ def _qualifications(summary: Summary) -> Iterator[str]:
         )
 
 
-def _prices(summary: Summary, deliverable: bool) -> Iterator[str]:
-    """What equal dose does not hold equal: each organ's share of it, and the load on the tube."""
+def _prices(summary: Summary, deliverable: bool, noise_ratios: Array) -> Iterator[str]:
+    """What the gain does not tell: noise away from the ROI, each organ's dose, the tube's load."""
+    if (noisier := noise_ratios > 1 + _EVEN).sum() >= max(1, _EVEN * noisier.size):
+        worst = change(float(np.percentile(noise_ratios, 99)))
+        yield (
+            f"In {noisier.mean():.0%} of the scanned body the image is noisier than the "
+            f"conventional scan’s; the 99th percentile is {worst}."
+        )
     ours, theirs = (summary["scans"][name]["organ_doses_mgy"] for name in ("plan", "conventional"))
     moved = [name for name, mgy in theirs.items() if mgy and abs(ours[name] / mgy - 1) >= _EVEN]
     moved.sort(key=lambda name: ours[name] - theirs[name])
@@ -206,13 +225,16 @@ def _method(summary: Summary, deliverable: bool) -> Iterator[str]:
     yield f"The gain comes from the {summary['gain_method']}."
     if refinement := summary["refinement"]:
         error = refinement["gain_standard_error"]["conventional"]
-        yield f"Its standard error is {error:.3f}. Noise in HU is still the fast engine’s."
+        yield f"Its standard error is {error:.3f}."
     yield (
         f"It holds for {_RECONSTRUCTIONS[kind]}; with {_RECONSTRUCTIONS[other]} it is "
         f"{summary['gain_by_reconstruction'][other]['conventional']:.2f}."
     )
     if deliverable and summary["ideal_gain"]:
-        yield f"A modulator free to set every ray would gain {summary['ideal_gain']:.2f}."
+        yield (
+            "A modulator that set every ray freely, without hardening the beam, would gain "
+            f"{summary['ideal_gain']:.2f}."
+        )
     yield (
         "Noise in HU is the quantum noise of a ramp-filtered image with "
         f"{plain(NOISE_PIXEL_MM)} mm pixels and {plain(NOISE_SLICE_MM)} mm slices; a smoother "

@@ -1,5 +1,6 @@
 """The verdict never claims more than the figures allow."""
 
+import numpy as np
 import pytest
 
 from ffmservice.report.verdict import verdict_of
@@ -35,6 +36,10 @@ def summary(gain=1.5625, plan_msv=2.0, **changes):
     }
 
 
+def judged(summary, measured=None, deliverable=True, noise_ratios=(0.8, 1.0)):
+    return verdict_of(summary, deliverable, measured, np.array(noise_ratios))
+
+
 def measured(low, high, **settings):
     return Measured(
         schedule_digest="",
@@ -67,7 +72,7 @@ def measured(low, high, **settings):
     ],
 )
 def test_the_headline_follows_the_prediction(changes, tone, words):
-    verdict = verdict_of(summary(**changes), True, None)
+    verdict = judged(summary(**changes))
     assert verdict.tone == tone
     assert words in verdict.headline
 
@@ -83,7 +88,7 @@ def test_the_headline_follows_the_prediction(changes, tone, words):
     ],
 )
 def test_a_measurement_can_overrule_the_prediction(interval, tone, words):
-    verdict = verdict_of(summary(), True, measured(*interval))
+    verdict = judged(summary(), measured(*interval))
     assert verdict.tone == tone
     assert words in verdict.headline
 
@@ -98,21 +103,32 @@ def test_a_measurement_can_overrule_the_prediction(interval, tone, words):
     ],
 )
 def test_an_unusual_verification_says_how(settings, start):
-    assert (
-        verdict_of(summary(), True, measured(1.5, 1.6, **settings)).findings[-1].startswith(start)
-    )
+    assert judged(summary(), measured(1.5, 1.6, **settings)).findings[-1].startswith(start)
 
 
 def test_a_reference_device_is_never_a_success():
-    verdict = verdict_of(summary(), False, None)
+    verdict = judged(summary(), deliverable=False)
     assert verdict.tone == "doubtful"
     assert verdict.headline.startswith("A reference that no device can deliver.")
     assert "mAs" not in " ".join(verdict.findings)
 
 
 def test_the_findings_name_what_the_gain_costs():
-    findings = " ".join(verdict_of(summary(plan_msv=2.5, goal="least-dose"), True, None).findings)
+    findings = " ".join(judged(summary(plan_msv=2.5, goal="least-dose")).findings)
     assert "lungs (5.00 mGy, +25%) and breasts (2.00 mGy, −50%)" in findings
     assert "500 mAs; the protocol’s is 270 mAs" in findings
     assert "In ICRP 103 effective dose, the plan gives 25% more" in findings
     assert "accepting more noise is not counted as gain" in findings
+
+
+def test_noise_away_from_the_roi_is_owned_up_to():
+    findings = " ".join(judged(summary(), noise_ratios=[0.8] * 75 + [1.4] * 25).findings)
+    assert "In 25% of the scanned body the image is noisier" in findings
+    assert "+40%" in findings
+    assert "noisier" not in " ".join(judged(summary()).findings)
+
+
+def test_a_refined_gain_stands_beside_the_one_that_its_hounsfield_units_give():
+    refined = summary(refinement={"gain_standard_error": {"conventional": 0.01}})
+    refined["scans"]["plan"]["noise_hu"] = 12.5
+    assert "with which the gain is 0.64." in " ".join(judged(refined).findings)
