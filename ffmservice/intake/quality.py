@@ -44,7 +44,7 @@ def _share_cut_off(images: Array, spacing_mm: Array, diameter_mm: float) -> floa
     run = int(np.clip(np.ceil(_LEAST_CUT_MM / max(step_mm, 1e-3)), 1, len(edge)))
     in_tissue = images[:, rows, columns] > _TISSUE_HU
     counts = np.cumsum(np.hstack([in_tissue, in_tissue[:, :run]]), axis=1)
-    cut = (counts[:, run:] - counts[:, :-run] == run).any(axis=1)
+    cut: Array = (counts[:, run:] - counts[:, :-run] == run).any(axis=1)
     return float(cut.sum() / max(1, (images.max(axis=(1, 2)) > _TISSUE_HU).sum()))
 
 

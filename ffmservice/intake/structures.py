@@ -34,8 +34,9 @@ def read_structure_set(
         alike = [s for s in catalog.series if s.frame_uid in structure_set.frame_uids]
         series = alike[0] if len(alike) == 1 and not alike[0].cone_beam else None
     slicing = series.slicing if series else None
+    warnings: list[str] = []
     if structure_set.file.kind is Kind.SEGMENTATION:
-        drawn, warnings = read_segmentation(structure_set, slicing, progress), []
+        drawn = read_segmentation(structure_set, slicing, progress)
     else:
         drawn, warnings = read_rtstruct(structure_set, slicing, progress)
     filled = {item.structure.name for item in drawn if not is_empty(item.structure)}

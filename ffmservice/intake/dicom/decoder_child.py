@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 from pydicom.encaps import encapsulate
-from pydicom.pixels import get_decoder
+from pydicom.pixels.decoders.base import get_decoder
 
 _SECONDS_PER_FRAME = 60
 _MEMORY_BYTES = 4 * 2**30

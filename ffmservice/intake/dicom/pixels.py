@@ -1,11 +1,12 @@
 """Stored pixel values, in any transfer syntax that has a decoder."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from pydicom.dataset import Dataset
 from pydicom.encaps import generate_frames
-from pydicom.pixels import as_pixel_options, pixel_array
+from pydicom.pixels.utils import as_pixel_options, pixel_array
 from pydicom.uid import UID
 
 from ffmservice.core.arrays import Array
@@ -50,7 +51,8 @@ def iter_pixels(file: DicomFile) -> Iterator[Array]:
 def _compressed(file: DicomFile, dataset: Dataset, syntax: UID, count: int) -> Iterator[Array]:
     if "PixelData" not in dataset:
         raise ValueError("its pixels end early")
-    options = as_pixel_options(dataset) | {"number_of_frames": 1, "pixel_keyword": "PixelData"}
+    options: dict[str, Any] = as_pixel_options(dataset)
+    options |= {"number_of_frames": 1, "pixel_keyword": "PixelData"}
     offsets = options.pop("extended_offsets", None)
     for frame in generate_frames(
         dataset.PixelData, number_of_frames=count, extended_offsets=offsets
