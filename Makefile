@@ -12,6 +12,7 @@ $(BIN)/python:
 
 .venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[dask,test]'
+	$(BIN)/python -m compileall -q ffmservice simulators
 	touch $@
 
 .venv/.installed-dev: .venv/.installed

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ffmservice.geometry.couch import CouchPose
     from ffmservice.geometry.grid import Grid, Volume
     from ffmservice.geometry.scanner import Scanner, load_scanner
+    from ffmservice.intake.pilots.loading import read_pilot
     from ffmservice.intake.reader import read_case
     from ffmservice.intake.selection import Selection
     from ffmservice.planning.comparison import compare
@@ -32,6 +33,7 @@ _MODULES = {
     "geometry.couch": ("CouchPose",),
     "geometry.grid": ("Grid", "Volume"),
     "geometry.scanner": ("Scanner", "load_scanner"),
+    "intake.pilots.loading": ("read_pilot",),
     "intake.reader": ("read_case",),
     "intake.selection": ("Selection",),
     "planning.comparison": ("compare",),
@@ -73,6 +75,7 @@ __all__ = [
     "load_scanner",
     "plan",
     "read_case",
+    "read_pilot",
     "replan",
     "save_plan",
     "solve",

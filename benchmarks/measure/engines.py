@@ -3,7 +3,7 @@
 from benchmarks.engine_savings import GEOMETRIES, savings, small_scene
 from benchmarks.figures import Figure
 
-SIZES = {"2D": (1, 10), "3D": (None, 20)}
+SIZES = {"3D": (None, 20), "2D": (1, 12)}
 TARGETS = {"fast": 0.8, "matrix-free": 0.95}
 
 

@@ -15,7 +15,7 @@ from ffmservice.design.fast_directions import Directions, combine
 from ffmservice.design.fast_pooling import Pooling
 from ffmservice.design.loss import Loss, Score
 from ffmservice.projection.projector import Projector
-from ffmservice.projection.redundancy import stock_weights, view_steps_rad
+from ffmservice.projection.redundancy import stock_weights
 
 NOISE_PIXEL_MM = 1.0
 NOISE_SLICE_MM = 2.0
@@ -27,8 +27,9 @@ _LEAST_INFORMATION = 1e-12
 class Backprojection:
     """How the variance of each bin's line integral reaches each voxel."""
 
-    def __init__(self, projector: Projector) -> None:
+    def __init__(self, projector: Projector, view_widths_rad: Array) -> None:
         self.projector = projector
+        self._widths_rad = view_widths_rad[:, None, None]
         geometry, grid = projector.geometry, projector.grid
         to_axis = geometry.source_axis_mm / geometry.source_detector_mm
         columns = np.arange(geometry.shape[2])
@@ -37,7 +38,9 @@ class Backprojection:
         area_mm2 = geometry.bin_area_mm2 * to_axis**2
         # One area turns a line integral into a sum over voxels, the other sums the squared ramp.
         scale = area_mm2**2 / (grid.voxel_volume_mm3 * 12 * NOISE_PIXEL_MM**3 * NOISE_SLICE_MM)
-        self._scale = (scale * view_steps_rad(geometry) ** 2).astype(np.float32)[:, None, None]
+        # A fan thinner than a voxel sums only its own share of that voxel.
+        scale *= max(1.0, grid.spacing_mm[0] / (np.ptp(geometry.v_edges_mm) * to_axis))
+        self._scale = (scale * self._widths_rad).astype(np.float32)
 
     @functools.cached_property
     def pooling(self) -> Pooling:
@@ -46,6 +49,10 @@ class Backprojection:
     @functools.cached_property
     def directions(self) -> Directions:
         return Directions(self.projector)
+
+    def per_angle(self, sinogram: Array) -> Array:
+        """Views may hold unequal numbers of frames, so they compare only by their density."""
+        return sinogram / self._widths_rad
 
     def filtered(self, sinogram: Array) -> Array:
         """The step between the projector and a variance. It is its own transpose."""
@@ -69,13 +76,16 @@ class StockLoss:
         self._squared_weights = (stock_weights(projector.geometry)[:, None] * (pitch or 1.0)) ** 2
 
     def score(self, information: Array) -> Score:
-        information = np.maximum(information, _LEAST_INFORMATION)
-        terms = self._demand * self._squared_weights / information
-        return Score(float(terms.sum()), terms / information)
+        terms = self._demand * self._by_bin(information)
+        return Score(float(terms.sum()), terms / np.maximum(information, _LEAST_INFORMATION))
 
     def variances(self, information: Array) -> Array:
-        by_bin = self._squared_weights / np.maximum(information, _LEAST_INFORMATION)
-        return self._backprojection.projector.adjoint(self._backprojection.filtered(by_bin))
+        back = self._backprojection
+        return back.projector.adjoint(back.filtered(self._by_bin(information)))
+
+    def _by_bin(self, information: Array) -> Array:
+        density = self._backprojection.per_angle(np.maximum(information, _LEAST_INFORMATION))
+        return self._squared_weights / density
 
 
 class PooledLoss:
@@ -94,7 +104,7 @@ class PooledLoss:
         demands[:, self._voxels] = slopes * self._weights
         demand = back.filtered(back.directions.forward(demands)) * back.pooling.shares
         loss = float(np.sum(variances * self._weights, dtype=float))
-        return Score(loss, back.pooling.spread(demand / pooled**2))
+        return Score(loss, back.per_angle(back.pooling.spread(demand / pooled**2)))
 
     def variances(self, information: Array) -> Array:
         shape = self._backprojection.projector.grid.shape
@@ -102,7 +112,7 @@ class PooledLoss:
 
     def _parts(self, information: Array) -> tuple[Array, Array]:
         back = self._backprojection
-        pooled = np.maximum(back.pooling.gather(information), _LEAST_INFORMATION)
+        pooled = back.pooling.gather(back.per_angle(np.maximum(information, _LEAST_INFORMATION)))
         return pooled, back.directions.adjoint(back.filtered(back.pooling.shares / pooled))
 
 

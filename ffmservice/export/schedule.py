@@ -110,7 +110,7 @@ def to_program(schedule: pb.Schedule) -> Program:
 def schedule_digest(schedule: pb.Schedule) -> str:
     """SHA-256 of the JSON form without the digest and default values, keys sorted, no spaces.
 
-    Protobuf's binary form is not canonical, and leaving defaults out lets later releases add fields.
+    Protobuf's binary form is not canonical. Leaving defaults out lets later releases add fields.
     """
     fields = json_format.MessageToDict(schedule, preserving_proto_field_name=True)
     fields.pop("digest", None)
@@ -129,13 +129,20 @@ def write_schedule(schedule: pb.Schedule, path: Path) -> None:
 
 
 def read_schedule(path: Path) -> pb.Schedule:
+    try:
+        return parse_schedule(path.read_bytes(), path.name)
+    except OSError as error:
+        raise InputError("SCHEDULE_INVALID", f"Cannot read {path}: {error}") from error
+
+
+def parse_schedule(content: bytes, name: str) -> pb.Schedule:
     """Read protobuf JSON, and check that nothing has changed since it was sealed."""
     try:
-        schedule = json_format.Parse(path.read_text(encoding="utf-8-sig"), pb.Schedule())
-    except (OSError, UnicodeDecodeError, json_format.ParseError) as error:
-        raise InputError("SCHEDULE_INVALID", f"Cannot read {path}: {error}") from error
+        schedule = json_format.Parse(content.decode("utf-8-sig"), pb.Schedule())
+    except (UnicodeDecodeError, json_format.ParseError) as error:
+        raise InputError("SCHEDULE_INVALID", f"Cannot read {name}: {error}") from error
     if schedule.digest != schedule_digest(schedule):
         raise InputError(
-            "SCHEDULE_DIGEST_MISMATCH", f"{path.name} was changed after planning. Plan it again."
+            "SCHEDULE_DIGEST_MISMATCH", f"{name} was changed after planning. Plan it again."
         )
     return schedule

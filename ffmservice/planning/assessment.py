@@ -1,7 +1,7 @@
 """What a scan achieves: the contents of summary.json and fields.npz."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -31,6 +31,7 @@ from ffmservice.planning.scene.scene import HU_PER_ATTENUATION, Scene
 
 FORMAT_VERSION = 1
 
+_CANCEL_CHECK_S = 0.1
 _RECONSTRUCTIONS: tuple[Reconstruction, ...] = ("stock", "statistical")
 _METHODS = {
     "stock": "fast engine: the variance of FDK with stock redundancy weights, in closed form",
@@ -71,8 +72,11 @@ def assess(
         gains, engine = by_kind[reconstruction], fast_engine(scene, reconstruction)
         scans["conventional"] = at_dose(scene, gains.conventional.beamlets, cost_msv)
         tracing["conventional"] = tracer.submit(scene.joules, scans["conventional"])
-        progress("Adding up the organ doses", 0.8)
-        ideal = ideal_gain(scene, gains.conventional.beamlets, cost_msv, engine)
+        ideal = ideal_gain(
+            scene, gains.conventional.beamlets, cost_msv, engine, part(progress, 0.8, 0.9)
+        )
+        while wait(tracing.values(), _CANCEL_CHECK_S).not_done:
+            progress("Adding up the organ doses", 0.9)
         joules = {name: job.result() for name, job in tracing.items()}
     finally:
         tracer.shutdown(cancel_futures=True)

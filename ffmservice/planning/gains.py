@@ -45,7 +45,8 @@ def probed_gains(scene: Scene, refinement: Refinement, fast: Gains, progress: Pr
     engine = replace(matrix_free_engine(loss), rounds=2)
     start = fast.conventional.as_start(scene.binning)
     conventional = conventional_scan(scene, beamlets, engine, start, part(progress, 0, 0.4))
-    over, errors = {}, {"loss": score.standard_error}
+    over: dict[str, float] = {}
+    errors = {"loss": score.standard_error}
     for name, baseline in _at_equal_dose(scene, beamlets, conventional).items():
         progress(f"Scoring the {name} baseline", 0.4 + len(over) / 5)
         over[name], errors[name] = loss_ratio(judge.score(baseline.information, warm=False), score)
@@ -73,11 +74,11 @@ def conventional_scan(
 
 
 def ideal_gain(
-    scene: Scene, conventional: Beamlets, dose_msv: float, engine: Engine
+    scene: Scene, conventional: Beamlets, dose_msv: float, engine: Engine, progress: Progress
 ) -> float | None:
     """What free bins gain over the conventional scan, under the floor and the dose alone."""
     try:
-        ideal = pursue(baseline_task(scene, scene.open_beam, engine, dose_msv), None, silent)
+        ideal = pursue(baseline_task(scene, scene.open_beam, engine, dose_msv), None, progress)
     except InfeasibleError:
         return None
     theirs, ours = (

@@ -1,16 +1,24 @@
 """A plan as a folder of files. See docs/formats.md."""
 
+import contextlib
+import io
 import json
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.export.reconstructor import write_reconstructor
-from ffmservice.export.schedule import read_schedule, to_program, to_schedule, write_schedule
+from ffmservice.export.schedule import (
+    parse_schedule,
+    read_schedule,
+    to_program,
+    to_schedule,
+    write_schedule,
+)
 from ffmservice.planning.assessment import FORMAT_VERSION, Assessment
 from ffmservice.planning.files import PLAN_FILES
 from ffmservice.planning.options import PlanOptions
@@ -48,8 +56,14 @@ def load_plan(folder: Path | str) -> Plan:
             f"{folder} holds no whole plan: it lacks {', '.join(missing)}. "
             "Give the folder that `ffm plan --out` wrote.",
         )
-    try:
+    with _whole(folder):
         return _load(folder)
+
+
+@contextlib.contextmanager
+def _whole(folder: Path) -> Iterator[None]:
+    try:
+        yield
     except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
         raise InputError(
             "PLAN_DAMAGED", f"The plan in {folder} is damaged ({error!r}). Plan it again."
@@ -77,17 +91,22 @@ def _load(folder: Path) -> Plan:
     if schedule.digest != summary["provenance"]["schedule_digest"]:
         raise ValueError("summary.json belongs to another schedule")
     program = to_program(schedule)
-    conventional = to_program(read_schedule(folder / "conventional.json"))
     options = PlanOptions.parse(summary["provenance"]["options"], "summary.json")
     scene = Scene(read_patient(folder / "patient.npz"), program.acquisition, options)
-    with np.load(folder / "fields.npz") as stored:
-        fields: dict[str, Array] = dict(stored)
+    # A replan needs neither of these. They are read now, since the folder may go, and parsed later.
+    conventional = (folder / "conventional.json").read_bytes()
+    packed = (folder / "fields.npz").read_bytes()
+
+    def assessment() -> Assessment:
+        baseline = to_program(parse_schedule(conventional, "conventional.json"))
+        with _whole(folder), np.load(io.BytesIO(packed)) as stored:
+            return Assessment(summary, dict(stored), baseline)
 
     def beamlets() -> Beamlets:
         if program.device.deliverable:
             return scene.beamlets(program)
-        return Beamlets(scene.uniform.response, fields["fluence"], scene.uniform.hardness)
+        return Beamlets(
+            scene.uniform.response, assessment().fields["fluence"], scene.uniform.hardness
+        )
 
-    return Plan(
-        scene, schedule, program, beamlets, lambda: Assessment(summary, fields, conventional)
-    )
+    return Plan(scene, schedule, program, beamlets, assessment)

@@ -35,7 +35,7 @@ def test_a_file_cut_short_is_named_as_damage(folder, name):
     path = folder / name
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with pytest.raises(InputError):
-        load_plan(folder).exposure()
+        _ = load_plan(folder).fields
 
 
 def test_a_later_format_asks_for_an_upgrade(folder):

@@ -28,7 +28,13 @@ def command(
     sensitivity: selection.SensitivityOption = None,
     options: planning.OptionsFileOption = None,
     series: selection.SeriesOption = None,
+    planning_series: selection.PlanningSeriesOption = None,
     structure_set: selection.StructureSetOption = None,
+    rt_plan: selection.RtPlanOption = None,
+    registration: selection.RegistrationOption = None,
+    patient_position: selection.PatientPositionOption = None,
+    allow_different_patients: selection.AllowDifferentPatientsFlag = False,
+    image_files_frame: selection.ImageFilesFrameOption = "planning",
     mask: selection.MaskOption = None,
     pilot_set: selection.PilotSetOption = None,
     as_json: JsonFlag = False,
@@ -56,7 +62,16 @@ def command(
         for name, _, file in (label.partition("=") for label in labels)
     ]
     chosen, masks = selection.parse_selection(
-        series=series, structure_set=structure_set, mask=mask, pilot_set=pilot_set
+        series=series,
+        planning_series=planning_series,
+        structure_set=structure_set,
+        rt_plan=rt_plan,
+        registration=registration,
+        patient_position=patient_position,
+        allow_different_patients=allow_different_patients,
+        image_files_frame=image_files_frame,
+        mask=mask,
+        pilot_set=pilot_set,
     )
     with progress_bar() as progress:
         reading = part(progress, 0, 0.1)

@@ -167,11 +167,14 @@ def command(
     )
     with progress_bar() as progress:
         if server:
-            with plan_folder(out, overwrite) as staging, connect(server) as client:
-                client.plan_files(
-                    inputs, wanted, staging,
-                    selection=chosen, sensitivity=sensitivity, masks=masks, progress=progress,
-                )  # fmt: skip
+            with connect(server) as client:
+                with plan_folder(out, overwrite) as staging:
+                    made = client.plan_files(
+                        inputs, wanted, staging, selection=chosen, sensitivity=sensitivity,
+                        masks=masks, report=False, progress=part(progress, 0, 0.9),
+                    )  # fmt: skip
+                progress("Drawing the report", 0.9)
+                client.download_file(made.id, "report.html", out)
             if rtdose:
                 from ffmservice.planning.storage import load_plan
 

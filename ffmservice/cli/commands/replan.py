@@ -9,6 +9,7 @@ from ffmservice.cli import selection
 from ffmservice.cli.plan_folder import OutOption, RtDoseFlag, add_report, add_rtdose, plan_folder
 from ffmservice.cli.planning import COUCH_METAVAR, couch_pose, print_plan
 from ffmservice.cli.terminal import JsonFlag, OverwriteFlag, progress_bar
+from ffmservice.core.errors import InputError
 from ffmservice.core.progress import part
 
 
@@ -24,6 +25,7 @@ def command(
     pilot: Annotated[
         list[Path] | None, Option(metavar="INPUT", help="Today's pilot; may be repeated.")
     ] = None,
+    series: selection.SeriesOption = None,
     pilot_set: selection.PilotSetOption = None,
     patient_position: selection.PatientPositionOption = None,
     rtdose: RtDoseFlag = False,
@@ -37,7 +39,13 @@ def command(
       ffm replan plan/ --couch 3,-2,0.5 --out today/
       ffm replan plan/ --pilot cbct/ --out today/
     """
-    chosen, _ = selection.parse_selection(patient_position=patient_position, pilot_set=pilot_set)
+    if not pilot and (series or pilot_set or patient_position):
+        raise InputError(
+            "OPTION_INVALID", "--series, --pilot-set and --patient-position describe a --pilot."
+        )
+    chosen, _ = selection.parse_selection(
+        series=series, patient_position=patient_position, pilot_set=pilot_set
+    )
     with progress_bar() as progress:
         with plan_folder(out, overwrite) as staging:
             from ffmservice.intake.pilots.loading import read_pilot

@@ -22,7 +22,7 @@ _GAP = 3e-4
 _SUM_TOLERANCE = 5e-4
 _CELL_TOLERANCE = 3e-3
 _MOST_STAGES = 24
-_MOST_STEPS = 12
+_MOST_STEPS = 60
 _LARGEST_LOG_STEP = 1.5
 _STIFFEST = 3e5
 
@@ -207,7 +207,7 @@ class _Search:
             return np.c_[term.power * force.sum(axis=1), jacobian.to_controls(force * slopes)]
 
         sum_forces, cell_forces = self._forces(point)
-        for index in np.flatnonzero(sum_forces):
+        for index in np.flatnonzero(sum_forces).tolist():
             shares = point.shares[index] / self.powers[index]
             row = add(self.sums[index], shares, sum_forces[index] * shares)
             gradient += sum_forces[index] * row

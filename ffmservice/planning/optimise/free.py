@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ffmservice.core.arrays import Array
 from ffmservice.core.progress import Progress, silent
 from ffmservice.design.alternating import minimise
 from ffmservice.design.feasible import FeasibleSet, LinearLimit
@@ -70,7 +71,8 @@ class FreeDesigner:
     def _feasible(self, brief: Brief) -> FeasibleSet:
         scene, beam, scanner = self._scene, self._open, self._scene.acquisition.scanner
         full = scene.full_fluence
-        lower, upper = {}, {_OPEN_BEAM: full}
+        lower: dict[str, Array] = {}
+        upper = {_OPEN_BEAM: full}
         for bound in brief.bin_bounds:
             fluence = bound.photons / (beam.transmission if bound.detected else 1)
             if bound.name == FLOOR:  # the bowtie's harder beam may get through where this cannot

@@ -104,12 +104,12 @@ def always_seen(acquisition: Acquisition, points_mm: Array) -> Array:
     scanner = acquisition.scanner
     heights, radii = cylinder_mm(acquisition, points_mm)
     nearer = radii / scanner.source_axis_mm
-    low, high = acquisition.field_mm
+    start, end = acquisition.field_mm
     if scanner.protocol.pitch:
         first, last = reach_mm(replace(acquisition, field_mm=(0.0, 0.0)), 0.0)
-        low, high = first + high * (1 + nearer), last + low * (1 + nearer)
+        low, high = first + end * (1 + nearer), last + start * (1 + nearer)
     else:
-        low, high = low + abs(low) * nearer, high - abs(high) * nearer
+        low, high = start + abs(start) * nearer, end - abs(end) * nearer
     return (radii <= scanner.field_of_view_mm / 2) & (heights >= low) & (heights <= high)
 
 

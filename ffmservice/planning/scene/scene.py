@@ -105,7 +105,9 @@ class Scene:
 
     @functools.cached_property
     def _backprojection(self) -> Backprojection:
-        return Backprojection(self.projector)
+        protocol = self.acquisition.scanner.protocol
+        frame_rad = np.radians(abs(protocol.arc_deg)) / protocol.frames
+        return Backprojection(self.projector, frame_rad * self.binning.frames_per_view)
 
     @functools.cached_property
     def _stock_loss(self) -> FastLoss:

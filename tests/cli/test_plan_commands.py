@@ -1,0 +1,135 @@
+"""ffm plan, replan, compare and scanners, as a user runs them."""
+
+import json
+import os
+import pty
+import subprocess
+
+import numpy as np
+import pydicom
+import pytest
+
+from ffmsim.files.patient import write_case
+from tests.planning.rig import thorax
+from tests.support import FFM, ffm, shared
+
+QUICK = "--roi", "PTV", "--scanner", "truebeam-thorax", "--voxel-mm", 24, "--no-scatter"
+
+
+@pytest.fixture(scope="module")
+def patient(tmp_path_factory):
+    return write_case(thorax(), tmp_path_factory.mktemp("patient"))
+
+
+@pytest.fixture(scope="module")
+def planned(patient, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("plan")
+    options = folder / "options.toml"
+    options.write_text('device = "fluid"\nroi_share = 0,8\n[limits]\ntotal_mas = 9000', "utf-16")
+    flags = "--options", options, "--device", "wedge", "--organ-mean", "heart=9", "--rtdose"
+    done = ffm("plan", patient, *QUICK, *flags, "--couch", "1,2,3", "--out", folder, "--json")
+    assert done.returncode == 0, done.stderr
+    return folder, done
+
+
+def test_flags_override_the_options_file_and_a_pipe_gets_only_json(planned):
+    folder, done = planned
+    summary = json.loads(done.stdout)
+    assert summary == json.loads((folder / "summary.json").read_bytes())
+    options = summary["provenance"]["options"]
+    assert (options["device"], options["roi_share"]) == ("wedge", 0.8)
+    assert (options["limits"]["total_mas"], options["limits"]["organ_mean_mgy"]) == (
+        9000,
+        {"heart": 9},
+    )
+    assert all(line.startswith("warning: ") for line in done.stderr.splitlines())
+
+
+def test_the_rt_dose_is_the_plans_dose(planned):
+    dose = pydicom.dcmread(planned[0] / "dose.dcm")
+    with np.load(planned[0] / "fields.npz") as fields:
+        hottest_mgy = fields["dose_mgy"].max()
+    assert 1000 * dose.pixel_array.max() * dose.DoseGridScaling == pytest.approx(hottest_mgy, 1e-3)
+
+
+def test_an_earlier_plan_is_not_overwritten_unasked(planned, patient):
+    before = (planned[0] / "schedule.json").read_bytes()
+    done = ffm("plan", patient, *QUICK, "--out", planned[0])
+    assert (done.returncode, "--overwrite" in done.stderr) == (2, True)
+    assert (planned[0] / "schedule.json").read_bytes() == before
+
+
+def test_a_replan_moves_the_isocentre_and_shows_progress_on_a_terminal(planned, tmp_path):
+    main, terminal = pty.openpty()
+    command = [FFM, "replan", planned[0], "--couch", "5,2,3", "--out", tmp_path]
+    environment = {**os.environ, "TERM": "xterm"}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=terminal, env=environment) as run:
+        os.close(terminal)
+        shown = b""
+        with open(main, "rb", buffering=0) as screen, pytest.raises(OSError):
+            while chunk := screen.read(65536):
+                shown += chunk
+        assert b"less dose than the conventional scan" in run.stdout.read()
+    assert b"Drawing the report" in shown
+    old, new = (json.loads((f / "summary.json").read_bytes()) for f in (planned[0], tmp_path))
+    assert np.subtract(new["isocenter_mm"], old["isocenter_mm"]) == pytest.approx([-4, 0, 0])
+
+
+def test_compare_tabulates_the_devices(patient, tmp_path):
+    (tmp_path / "quick.json").write_text('{"voxel_mm": 24, "scatter": false}')
+    (tmp_path / "slow.toml").write_text("max_speed_mm_per_s = 0.05")
+    devices = "--device", "bowtie,wedge", "--device", "wedge=slow.toml"
+    done = ffm(
+        "compare", patient, *QUICK[:4], "--options", "quick.json", *devices, "--json", cwd=tmp_path
+    )
+    bowtie, wedge, slow = (
+        row["gain"]["conventional"] for row in json.loads(done.stdout)["devices"]
+    )
+    assert bowtie == pytest.approx(1, abs=2e-3)
+    assert bowtie < slow < wedge
+
+
+def test_a_printed_preset_is_a_scanner_file(tmp_path):
+    (tmp_path / "mine.toml").write_text(ffm("scanners", "truebeam-head").stdout, "utf-8")
+    mine = ffm("scanners", tmp_path / "mine.toml", "--json").stdout
+    assert json.loads(mine) == json.loads(ffm("scanners", "truebeam-head", "--json").stdout)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (("--roi", "Tumour"), "'PTV'"),
+        (("--scanner", "halcyon"), "'truebeam-pelvis'"),
+        (("--device", "prism"), "'aperture'"),
+        (("--dose-msv", "-1"), "dose_msv"),
+        (("--goal", "best"), "least-noise"),
+        (("--isocenter", "1,2"), "3 numbers"),
+        (("--organ-mean", "heart"), "NAME=VALUE"),
+    ],
+)
+def test_bad_input_exits_with_2_and_writes_nothing(patient, tmp_path, flags, words):
+    done = ffm("plan", patient, *QUICK, *flags, "--out", tmp_path / "out")
+    assert (done.returncode, done.stdout, list(tmp_path.iterdir())) == (2, "", [])
+    assert words in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "roi", "scanner"),
+    [
+        ("lung-xio-002", "PTV-1", "truebeam-thorax"),
+        ("abdomen-mim-planct", "ROI", "truebeam-thorax"),
+        ("headphantom-eclipse", "CTV", "truebeam-head"),
+    ],
+)
+def test_a_real_case_gains_a_tenth(name, roi, scanner, tmp_path):
+    case = shared(f"dicom/{name}.zip")
+    done = ffm("plan", case, "--roi", roi, "--scanner", scanner, "--out", tmp_path, "--json")
+    assert done.returncode == 0, done.stderr
+    summary = json.loads(done.stdout)
+    assert 1.1 <= summary["gain"]["conventional"] < 2
+    with np.load(tmp_path / "fields.npz") as fields:
+        dose_msv = np.sum(fields["fluence"] * fields["dose_per_photon"])
+        assert fields["bin_centers"].shape == (*fields["fluence"].shape, 3)
+    assert dose_msv == pytest.approx(summary["effective_dose_msv"], rel=1e-4)
+    assert (tmp_path / "report.html").stat().st_size > 100_000
