@@ -56,7 +56,8 @@ def tube_spectrum(scanner: Scanner) -> Spectrum:
     """Photons per steradian and mAs after the tube's filters, before any bowtie or modulator."""
     tube = scanner.tube
     energies, photons = _unfiltered(scanner.protocol.kvp, tube.anode_angle_deg)
-    for name, thickness_mm in tube.filters_mm.items():
+    # Sorted, for rounding depends on the order, and a scanner read from protobuf has none.
+    for name, thickness_mm in sorted(tube.filters_mm.items()):
         photons = photons * np.exp(-thickness_mm * material(name).attenuation_per_mm(energies))
     if tube.spectrum_kev:
         order = np.argsort(tube.spectrum_kev)

@@ -10,6 +10,7 @@ from ffmservice.geometry.case import Sex
 from ffmservice.geometry.couch import CouchPose
 from ffmservice.geometry.scanner import scanner_preset
 from ffmservice.physics.hounsfield import HounsfieldTable
+from ffmservice.physics.spectrum import tube_spectrum
 from ffmservice.planning.options import Goal, Limits, PlanOptions, Prior, Reconstruction
 from ffmservice.service.options import from_message, to_message
 from ffmservice.v1 import options_pb2 as pb
@@ -86,6 +87,15 @@ def test_every_option_survives_the_wire():
         received = from_message(pb.PlanOptions.FromString(to_message(sent).SerializeToString()))
         assert received == sent
         assert list(received.roi) == list(sent.roi)
+
+
+def test_the_order_of_a_map_which_protobuf_does_not_keep_changes_no_bit_of_the_beam():
+    scanner, filters = scanner_preset("truebeam-head"), [("Ti", 0.89), ("Al", 2.7), ("Cu", 0.1)]
+    one, other = (
+        tube_spectrum(scanner.changed(tube=scanner.tube.changed(filters_mm=dict(order))))
+        for order in (filters, filters[::-1])
+    )
+    assert one.photons.tobytes() == other.photons.tobytes()
 
 
 def test_what_is_not_set_has_its_default():
