@@ -1,9 +1,13 @@
 """What the commands that talk to a server share."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from ffmservice.core.errors import InputError
 
 if TYPE_CHECKING:
     from ffmservice.service.client import Client
@@ -24,8 +28,15 @@ AddressFlag = Annotated[
 """For commands that cannot do without a server."""
 
 
-def connect(server: str) -> "Client":
+@contextlib.contextmanager
+def connect(server: str) -> Iterator["Client"]:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # our own message tells what failed
     from ffmservice.service.client import Client, Credentials
 
-    return Client(server, Credentials.from_environment())
+    try:
+        with Client(server, Credentials.from_environment()) as client:
+            yield client
+    except UnicodeEncodeError as error:  # protobuf carries only UTF-8
+        raise InputError(
+            "OPTION_INVALID", f"{error.object!r} is not UTF-8. Check the terminal's encoding."
+        ) from error

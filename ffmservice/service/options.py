@@ -23,7 +23,10 @@ def to_message(options: "PlanOptions") -> pb.PlanOptions:
     for name in _ENUM_FIELDS:
         if name in values:
             values[name] = f"{name}_{values[name]}".replace("-", "_").upper()
-    return json_format.ParseDict(values, pb.PlanOptions())
+    try:
+        return json_format.ParseDict(values, pb.PlanOptions())
+    except json_format.ParseError as error:
+        raise InputError("SETTINGS_INVALID", f"The options cannot be sent: {error}") from error
 
 
 def from_message(message: pb.PlanOptions) -> "PlanOptions":

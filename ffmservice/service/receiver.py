@@ -146,7 +146,7 @@ def _identify(path: Path) -> tuple[ReceivedSeries, Instance]:
         modality=str(header.get("Modality") or "")[:16],
     )
     lists = _values(images, "ReferencedSOPInstanceUID")
-    return series, Instance(instance_uid, describe(path.name, path), brings, lists)
+    return series, Instance(instance_uid, series_uid, describe(path.name, path), brings, lists)
 
 
 def _nested(dataset: Dataset, *sequences: str) -> list[Dataset]:

@@ -28,7 +28,7 @@ from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n ffmservice/v1/case_service.proto\x12\rffmservice.v1\x1a\x1a\x66\x66mservice/v1/access.proto\x1a%ffmservice/v1/operation_service.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"8\n\x04\x46ile\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x12\n\nsize_bytes\x18\x02 \x01(\x04\x12\x0e\n\x06sha256\x18\x03 \x01(\t\"U\n\nCaseLayout\x12\x0e\n\x06inputs\x18\x01 \x03(\t\x12\x13\n\x0bsensitivity\x18\x02 \x01(\t\x12\"\n\x05masks\x18\x03 \x03(\x0b\x32\x13.ffmservice.v1.Mask\"\'\n\x04Mask\x12\x11\n\tstructure\x18\x01 \x01(\t\x12\x0c\n\x04\x66ile\x18\x02 \x01(\t\"\x8c\x01\n\x04\x43\x61se\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07\x63reator\x18\x02 \x01(\t\x12/\n\x0b\x63reate_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x12\n\nfile_count\x18\x04 \x01(\r\x12\x12\n\nsize_bytes\x18\x05 \x01(\x04\x12\x0e\n\x06\x64igest\x18\x06 \x01(\t\"F\n\x06Inputs\x12\x10\n\x08\x63\x61se_ids\x18\x01 \x03(\t\x12*\n\tselection\x18\x02 \x01(\x0b\x32\x17.google.protobuf.Struct\"q\n\x0cUploadHeader\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\"\n\x05\x66iles\x18\x02 \x03(\x0b\x32\x13.ffmservice.v1.File\x12)\n\x06layout\x18\x03 \x01(\x0b\x32\x19.ffmservice.v1.CaseLayout\"[\n\x11UploadCaseRequest\x12-\n\x06header\x18\x01 \x01(\x0b\x32\x1b.ffmservice.v1.UploadHeaderH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04part\"7\n\x12UploadCaseResponse\x12!\n\x04\x63\x61se\x18\x01 \x01(\x0b\x32\x13.ffmservice.v1.Case\"M\n\x11ImportCaseRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x0c\n\x04uids\x18\x02 \x03(\t\x12\x16\n\x0einstance_count\x18\x03 \x01(\r\"7\n\x12ImportCaseResponse\x12!\n\x04\x63\x61se\x18\x01 \x01(\x0b\x32\x13.ffmservice.v1.Case\"\xd8\x01\n\x0eReceivedSeries\x12\x1b\n\x13series_instance_uid\x18\x01 \x01(\t\x12\x1a\n\x12study_instance_uid\x18\x02 \x01(\t\x12\x12\n\npatient_id\x18\x03 \x01(\t\x12\x10\n\x08modality\x18\x04 \x01(\t\x12\x18\n\x10\x63\x61lling_ae_title\x18\x05 \x01(\t\x12\x16\n\x0einstance_count\x18\x06 \x01(\r\x12\x35\n\x11last_receive_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"B\n\x19ListReceivedSeriesRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\"d\n\x1aListReceivedSeriesResponse\x12-\n\x06series\x18\x01 \x03(\x0b\x32\x1d.ffmservice.v1.ReceivedSeries\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"~\n\x12InspectCaseRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12%\n\x06inputs\x18\x02 \x01(\x0b\x32\x15.ffmservice.v1.Inputs\x12-\n\nscheduling\x18\x03 \x01(\x0b\x32\x19.ffmservice.v1.Scheduling\"B\n\x13InspectCaseResponse\x12+\n\toperation\x18\x01 \x01(\x0b\x32\x18.ffmservice.v1.Operation\"!\n\x0eGetCaseRequest\x12\x0f\n\x07\x63\x61se_id\x18\x01 \x01(\t\"4\n\x0fGetCaseResponse\x12!\n\x04\x63\x61se\x18\x01 \x01(\x0b\x32\x13.ffmservice.v1.Case\"9\n\x10ListCasesRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\"P\n\x11ListCasesResponse\x12\"\n\x05\x63\x61ses\x18\x01 \x03(\x0b\x32\x13.ffmservice.v1.Case\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"8\n\x11\x44\x65leteCaseRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x0f\n\x07\x63\x61se_id\x18\x02 \x01(\t\"\x14\n\x12\x44\x65leteCaseResponse2\x8d\x05\n\x0b\x43\x61seService\x12Y\n\nUploadCase\x12 .ffmservice.v1.UploadCaseRequest\x1a!.ffmservice.v1.UploadCaseResponse\"\x04\x88\xb5\x18\x02(\x01\x12W\n\nImportCase\x12 .ffmservice.v1.ImportCaseRequest\x1a!.ffmservice.v1.ImportCaseResponse\"\x04\x88\xb5\x18\x02\x12o\n\x12ListReceivedSeries\x12(.ffmservice.v1.ListReceivedSeriesRequest\x1a).ffmservice.v1.ListReceivedSeriesResponse\"\x04\x88\xb5\x18\x01\x12Z\n\x0bInspectCase\x12!.ffmservice.v1.InspectCaseRequest\x1a\".ffmservice.v1.InspectCaseResponse\"\x04\x88\xb5\x18\x02\x12N\n\x07GetCase\x12\x1d.ffmservice.v1.GetCaseRequest\x1a\x1e.ffmservice.v1.GetCaseResponse\"\x04\x88\xb5\x18\x01\x12T\n\tListCases\x12\x1f.ffmservice.v1.ListCasesRequest\x1a .ffmservice.v1.ListCasesResponse\"\x04\x88\xb5\x18\x01\x12W\n\nDeleteCase\x12 .ffmservice.v1.DeleteCaseRequest\x1a!.ffmservice.v1.DeleteCaseResponse\"\x04\x88\xb5\x18\x02\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n ffmservice/v1/case_service.proto\x12\rffmservice.v1\x1a\x1a\x66\x66mservice/v1/access.proto\x1a%ffmservice/v1/operation_service.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"8\n\x04\x46ile\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x12\n\nsize_bytes\x18\x02 \x01(\x04\x12\x0e\n\x06sha256\x18\x03 \x01(\t\"U\n\nCaseLayout\x12\x0e\n\x06inputs\x18\x01 \x03(\t\x12\x13\n\x0bsensitivity\x18\x02 \x01(\t\x12\"\n\x05masks\x18\x03 \x03(\x0b\x32\x13.ffmservice.v1.Mask\"\'\n\x04Mask\x12\x11\n\tstructure\x18\x01 \x01(\t\x12\x0c\n\x04\x66ile\x18\x02 \x01(\t\"\x8c\x01\n\x04\x43\x61se\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07\x63reator\x18\x02 \x01(\t\x12/\n\x0b\x63reate_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x12\n\nfile_count\x18\x04 \x01(\r\x12\x12\n\nsize_bytes\x18\x05 \x01(\x04\x12\x0e\n\x06\x64igest\x18\x06 \x01(\t\"F\n\x06Inputs\x12\x10\n\x08\x63\x61se_ids\x18\x01 \x03(\t\x12*\n\tselection\x18\x02 \x01(\x0b\x32\x17.google.protobuf.Struct\"q\n\x0cUploadHeader\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\"\n\x05\x66iles\x18\x02 \x03(\x0b\x32\x13.ffmservice.v1.File\x12)\n\x06layout\x18\x03 \x01(\x0b\x32\x19.ffmservice.v1.CaseLayout\"[\n\x11UploadCaseRequest\x12-\n\x06header\x18\x01 \x01(\x0b\x32\x1b.ffmservice.v1.UploadHeaderH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04part\"7\n\x12UploadCaseResponse\x12!\n\x04\x63\x61se\x18\x01 \x01(\x0b\x32\x13.ffmservice.v1.Case\"M\n\x11ImportCaseRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x0c\n\x04uids\x18\x02 \x03(\t\x12\x16\n\x0einstance_count\x18\x03 \x01(\r\"7\n\x12ImportCaseResponse\x12!\n\x04\x63\x61se\x18\x01 \x01(\x0b\x32\x13.ffmservice.v1.Case\"\xd8\x01\n\x0eReceivedSeries\x12\x1b\n\x13series_instance_uid\x18\x01 \x01(\t\x12\x1a\n\x12study_instance_uid\x18\x02 \x01(\t\x12\x12\n\npatient_id\x18\x03 \x01(\t\x12\x10\n\x08modality\x18\x04 \x01(\t\x12\x18\n\x10\x63\x61lling_ae_title\x18\x05 \x01(\t\x12\x16\n\x0einstance_count\x18\x06 \x01(\r\x12\x35\n\x11last_receive_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"B\n\x19ListReceivedSeriesRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\"d\n\x1aListReceivedSeriesResponse\x12-\n\x06series\x18\x01 \x03(\x0b\x32\x1d.ffmservice.v1.ReceivedSeries\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"N\n\x1b\x44\x65leteReceivedSeriesRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x1b\n\x13series_instance_uid\x18\x02 \x01(\t\"\x1e\n\x1c\x44\x65leteReceivedSeriesResponse\"~\n\x12InspectCaseRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12%\n\x06inputs\x18\x02 \x01(\x0b\x32\x15.ffmservice.v1.Inputs\x12-\n\nscheduling\x18\x03 \x01(\x0b\x32\x19.ffmservice.v1.Scheduling\"B\n\x13InspectCaseResponse\x12+\n\toperation\x18\x01 \x01(\x0b\x32\x18.ffmservice.v1.Operation\"!\n\x0eGetCaseRequest\x12\x0f\n\x07\x63\x61se_id\x18\x01 \x01(\t\"4\n\x0fGetCaseResponse\x12!\n\x04\x63\x61se\x18\x01 \x01(\x0b\x32\x13.ffmservice.v1.Case\"9\n\x10ListCasesRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\"P\n\x11ListCasesResponse\x12\"\n\x05\x63\x61ses\x18\x01 \x03(\x0b\x32\x13.ffmservice.v1.Case\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"8\n\x11\x44\x65leteCaseRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x0f\n\x07\x63\x61se_id\x18\x02 \x01(\t\"\x14\n\x12\x44\x65leteCaseResponse2\x84\x06\n\x0b\x43\x61seService\x12Y\n\nUploadCase\x12 .ffmservice.v1.UploadCaseRequest\x1a!.ffmservice.v1.UploadCaseResponse\"\x04\x88\xb5\x18\x02(\x01\x12W\n\nImportCase\x12 .ffmservice.v1.ImportCaseRequest\x1a!.ffmservice.v1.ImportCaseResponse\"\x04\x88\xb5\x18\x02\x12o\n\x12ListReceivedSeries\x12(.ffmservice.v1.ListReceivedSeriesRequest\x1a).ffmservice.v1.ListReceivedSeriesResponse\"\x04\x88\xb5\x18\x01\x12u\n\x14\x44\x65leteReceivedSeries\x12*.ffmservice.v1.DeleteReceivedSeriesRequest\x1a+.ffmservice.v1.DeleteReceivedSeriesResponse\"\x04\x88\xb5\x18\x02\x12Z\n\x0bInspectCase\x12!.ffmservice.v1.InspectCaseRequest\x1a\".ffmservice.v1.InspectCaseResponse\"\x04\x88\xb5\x18\x02\x12N\n\x07GetCase\x12\x1d.ffmservice.v1.GetCaseRequest\x1a\x1e.ffmservice.v1.GetCaseResponse\"\x04\x88\xb5\x18\x01\x12T\n\tListCases\x12\x1f.ffmservice.v1.ListCasesRequest\x1a .ffmservice.v1.ListCasesResponse\"\x04\x88\xb5\x18\x01\x12W\n\nDeleteCase\x12 .ffmservice.v1.DeleteCaseRequest\x1a!.ffmservice.v1.DeleteCaseResponse\"\x04\x88\xb5\x18\x02\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -41,6 +41,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CASESERVICE'].methods_by_name['ImportCase']._serialized_options = b'\210\265\030\002'
   _globals['_CASESERVICE'].methods_by_name['ListReceivedSeries']._loaded_options = None
   _globals['_CASESERVICE'].methods_by_name['ListReceivedSeries']._serialized_options = b'\210\265\030\001'
+  _globals['_CASESERVICE'].methods_by_name['DeleteReceivedSeries']._loaded_options = None
+  _globals['_CASESERVICE'].methods_by_name['DeleteReceivedSeries']._serialized_options = b'\210\265\030\002'
   _globals['_CASESERVICE'].methods_by_name['InspectCase']._loaded_options = None
   _globals['_CASESERVICE'].methods_by_name['InspectCase']._serialized_options = b'\210\265\030\002'
   _globals['_CASESERVICE'].methods_by_name['GetCase']._loaded_options = None
@@ -75,22 +77,26 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_LISTRECEIVEDSERIESREQUEST']._serialized_end=1268
   _globals['_LISTRECEIVEDSERIESRESPONSE']._serialized_start=1270
   _globals['_LISTRECEIVEDSERIESRESPONSE']._serialized_end=1370
-  _globals['_INSPECTCASEREQUEST']._serialized_start=1372
-  _globals['_INSPECTCASEREQUEST']._serialized_end=1498
-  _globals['_INSPECTCASERESPONSE']._serialized_start=1500
-  _globals['_INSPECTCASERESPONSE']._serialized_end=1566
-  _globals['_GETCASEREQUEST']._serialized_start=1568
-  _globals['_GETCASEREQUEST']._serialized_end=1601
-  _globals['_GETCASERESPONSE']._serialized_start=1603
-  _globals['_GETCASERESPONSE']._serialized_end=1655
-  _globals['_LISTCASESREQUEST']._serialized_start=1657
-  _globals['_LISTCASESREQUEST']._serialized_end=1714
-  _globals['_LISTCASESRESPONSE']._serialized_start=1716
-  _globals['_LISTCASESRESPONSE']._serialized_end=1796
-  _globals['_DELETECASEREQUEST']._serialized_start=1798
-  _globals['_DELETECASEREQUEST']._serialized_end=1854
-  _globals['_DELETECASERESPONSE']._serialized_start=1856
-  _globals['_DELETECASERESPONSE']._serialized_end=1876
-  _globals['_CASESERVICE']._serialized_start=1879
-  _globals['_CASESERVICE']._serialized_end=2532
+  _globals['_DELETERECEIVEDSERIESREQUEST']._serialized_start=1372
+  _globals['_DELETERECEIVEDSERIESREQUEST']._serialized_end=1450
+  _globals['_DELETERECEIVEDSERIESRESPONSE']._serialized_start=1452
+  _globals['_DELETERECEIVEDSERIESRESPONSE']._serialized_end=1482
+  _globals['_INSPECTCASEREQUEST']._serialized_start=1484
+  _globals['_INSPECTCASEREQUEST']._serialized_end=1610
+  _globals['_INSPECTCASERESPONSE']._serialized_start=1612
+  _globals['_INSPECTCASERESPONSE']._serialized_end=1678
+  _globals['_GETCASEREQUEST']._serialized_start=1680
+  _globals['_GETCASEREQUEST']._serialized_end=1713
+  _globals['_GETCASERESPONSE']._serialized_start=1715
+  _globals['_GETCASERESPONSE']._serialized_end=1767
+  _globals['_LISTCASESREQUEST']._serialized_start=1769
+  _globals['_LISTCASESREQUEST']._serialized_end=1826
+  _globals['_LISTCASESRESPONSE']._serialized_start=1828
+  _globals['_LISTCASESRESPONSE']._serialized_end=1908
+  _globals['_DELETECASEREQUEST']._serialized_start=1910
+  _globals['_DELETECASEREQUEST']._serialized_end=1966
+  _globals['_DELETECASERESPONSE']._serialized_start=1968
+  _globals['_DELETECASERESPONSE']._serialized_end=1988
+  _globals['_CASESERVICE']._serialized_start=1991
+  _globals['_CASESERVICE']._serialized_end=2763
 # @@protoc_insertion_point(module_scope)

@@ -253,7 +253,7 @@ class ImportCaseRequest(_message.Message):
     request_id: _builtins.str
     instance_count: _builtins.int
     """How many objects that makes. DICOM does not mark the end of a series, so this is needed
-    unless a structure set lists the images.
+    unless structure sets list the images of every series.
     """
     @_builtins.property
     def uids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
@@ -378,6 +378,43 @@ class ListReceivedSeriesResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ListReceivedSeriesResponse: _TypeAlias = ListReceivedSeriesResponse  # noqa: Y015
+
+@_typing.final
+class DeleteReceivedSeriesRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    SERIES_INSTANCE_UID_FIELD_NUMBER: _builtins.int
+    request_id: _builtins.str
+    series_instance_uid: _builtins.str
+    def __init__(
+        self,
+        *,
+        request_id: _builtins.str = ...,
+        series_instance_uid: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["request_id", b"request_id", "series_instance_uid", b"series_instance_uid"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeleteReceivedSeriesRequest: _TypeAlias = DeleteReceivedSeriesRequest  # noqa: Y015
+
+@_typing.final
+class DeleteReceivedSeriesResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeleteReceivedSeriesResponse: _TypeAlias = DeleteReceivedSeriesResponse  # noqa: Y015
 
 @_typing.final
 class InspectCaseRequest(_message.Message):

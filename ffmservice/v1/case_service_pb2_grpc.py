@@ -49,6 +49,11 @@ class CaseServiceStub:
                 request_serializer=ffmservice_dot_v1_dot_case__service__pb2.ListReceivedSeriesRequest.SerializeToString,
                 response_deserializer=ffmservice_dot_v1_dot_case__service__pb2.ListReceivedSeriesResponse.FromString,
                 _registered_method=True)
+        self.DeleteReceivedSeries = channel.unary_unary(
+                '/ffmservice.v1.CaseService/DeleteReceivedSeries',
+                request_serializer=ffmservice_dot_v1_dot_case__service__pb2.DeleteReceivedSeriesRequest.SerializeToString,
+                response_deserializer=ffmservice_dot_v1_dot_case__service__pb2.DeleteReceivedSeriesResponse.FromString,
+                _registered_method=True)
         self.InspectCase = channel.unary_unary(
                 '/ffmservice.v1.CaseService/InspectCase',
                 request_serializer=ffmservice_dot_v1_dot_case__service__pb2.InspectCaseRequest.SerializeToString,
@@ -91,6 +96,13 @@ class CaseServiceServicer:
 
     def ListReceivedSeries(self, request, context):
         """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def DeleteReceivedSeries(self, request, context):
+        """Cases that were made of the series stay.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -138,6 +150,11 @@ def add_CaseServiceServicer_to_server(servicer, server):
                     servicer.ListReceivedSeries,
                     request_deserializer=ffmservice_dot_v1_dot_case__service__pb2.ListReceivedSeriesRequest.FromString,
                     response_serializer=ffmservice_dot_v1_dot_case__service__pb2.ListReceivedSeriesResponse.SerializeToString,
+            ),
+            'DeleteReceivedSeries': grpc.unary_unary_rpc_method_handler(
+                    servicer.DeleteReceivedSeries,
+                    request_deserializer=ffmservice_dot_v1_dot_case__service__pb2.DeleteReceivedSeriesRequest.FromString,
+                    response_serializer=ffmservice_dot_v1_dot_case__service__pb2.DeleteReceivedSeriesResponse.SerializeToString,
             ),
             'InspectCase': grpc.unary_unary_rpc_method_handler(
                     servicer.InspectCase,
@@ -241,6 +258,33 @@ class CaseService:
             '/ffmservice.v1.CaseService/ListReceivedSeries',
             ffmservice_dot_v1_dot_case__service__pb2.ListReceivedSeriesRequest.SerializeToString,
             ffmservice_dot_v1_dot_case__service__pb2.ListReceivedSeriesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DeleteReceivedSeries(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/ffmservice.v1.CaseService/DeleteReceivedSeries',
+            ffmservice_dot_v1_dot_case__service__pb2.DeleteReceivedSeriesRequest.SerializeToString,
+            ffmservice_dot_v1_dot_case__service__pb2.DeleteReceivedSeriesResponse.FromString,
             options,
             channel_credentials,
             insecure,

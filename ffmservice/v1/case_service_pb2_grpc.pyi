@@ -38,6 +38,8 @@ class CaseServiceStub:
     ImportCase: _grpc.UnaryUnaryMultiCallable[_case_service_pb2.ImportCaseRequest, _case_service_pb2.ImportCaseResponse]
     """Makes a case of what was pushed to the DICOM receiver."""
     ListReceivedSeries: _grpc.UnaryUnaryMultiCallable[_case_service_pb2.ListReceivedSeriesRequest, _case_service_pb2.ListReceivedSeriesResponse]
+    DeleteReceivedSeries: _grpc.UnaryUnaryMultiCallable[_case_service_pb2.DeleteReceivedSeriesRequest, _case_service_pb2.DeleteReceivedSeriesResponse]
+    """Cases that were made of the series stay."""
     InspectCase: _grpc.UnaryUnaryMultiCallable[_case_service_pb2.InspectCaseRequest, _case_service_pb2.InspectCaseResponse]
     """Reads the files, and tells their volumes and structures."""
     GetCase: _grpc.UnaryUnaryMultiCallable[_case_service_pb2.GetCaseRequest, _case_service_pb2.GetCaseResponse]
@@ -55,6 +57,8 @@ class CaseServiceAsyncStub(CaseServiceStub):
     ImportCase: _aio.UnaryUnaryMultiCallable[_case_service_pb2.ImportCaseRequest, _case_service_pb2.ImportCaseResponse]  # type: ignore[assignment]
     """Makes a case of what was pushed to the DICOM receiver."""
     ListReceivedSeries: _aio.UnaryUnaryMultiCallable[_case_service_pb2.ListReceivedSeriesRequest, _case_service_pb2.ListReceivedSeriesResponse]  # type: ignore[assignment]
+    DeleteReceivedSeries: _aio.UnaryUnaryMultiCallable[_case_service_pb2.DeleteReceivedSeriesRequest, _case_service_pb2.DeleteReceivedSeriesResponse]  # type: ignore[assignment]
+    """Cases that were made of the series stay."""
     InspectCase: _aio.UnaryUnaryMultiCallable[_case_service_pb2.InspectCaseRequest, _case_service_pb2.InspectCaseResponse]  # type: ignore[assignment]
     """Reads the files, and tells their volumes and structures."""
     GetCase: _aio.UnaryUnaryMultiCallable[_case_service_pb2.GetCaseRequest, _case_service_pb2.GetCaseResponse]  # type: ignore[assignment]
@@ -87,6 +91,14 @@ class CaseServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _case_service_pb2.ListReceivedSeriesRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_case_service_pb2.ListReceivedSeriesResponse, _abc.Awaitable[_case_service_pb2.ListReceivedSeriesResponse]]: ...
+
+    @_abc_1.abstractmethod
+    def DeleteReceivedSeries(
+        self,
+        request: _case_service_pb2.DeleteReceivedSeriesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_case_service_pb2.DeleteReceivedSeriesResponse, _abc.Awaitable[_case_service_pb2.DeleteReceivedSeriesResponse]]:
+        """Cases that were made of the series stay."""
 
     @_abc_1.abstractmethod
     def InspectCase(

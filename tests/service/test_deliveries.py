@@ -129,6 +129,8 @@ def test_the_commands_take_a_plan_from_approval_to_delivery(rig, approved, tmp_p
     assert "COMPLETED" in remote("list", "deliveries").splitlines()[1]
     missing = ffm("remote", "fetch", "plan-0", "--out", tmp_path, "--server", rig.server.address)
     assert missing.returncode == 2 and "There is no plan" in missing.stderr
+    latin = ffm("remote", "show", "plan-\udce9", "--server", rig.server.address)
+    assert latin.returncode == 2 and "is not UTF-8" in latin.stderr
 
 
 def test_a_fault_a_cancel_and_a_lost_controller_leave_true_records(stocked, planned, tmp_path):

@@ -1,6 +1,5 @@
 """Fifty SIGKILLs: nothing acknowledged is lost, and nothing half-written is served."""
 
-import collections
 import contextlib
 import hashlib
 import random
@@ -15,7 +14,7 @@ from ffmservice.export.schedule import schedule_digest
 from ffmservice.service.files import joint_digest
 from tests.service.rig import eventually, serving, start_plan
 
-KILLS = {"upload": 28, "planning": 12, "storing": 10}
+KILLS = {"upload": 32, "planning": 10, "storing": 8}
 STORING = "Storing the plan"
 
 
@@ -25,7 +24,6 @@ class Console:
     def __init__(self, thorax, expected_digest):
         self.thorax, self.expected_digest = thorax, expected_digest
         self.cases, self.operations, self.plans = {}, [], set()
-        self.cut_short = collections.Counter()
 
     def upload(self, rig, progress):
         case = rig.client.upload(self.thorax, progress=progress)
@@ -89,7 +87,7 @@ def seconds_from(trigger, rig, work):
 
 
 @pytest.mark.timeout(1500)
-def test_fifty_kills_lose_nothing(tmp_path, thorax, planned, record_property):
+def test_fifty_kills_lose_nothing(tmp_path, thorax, planned):
     chance, console = random.Random(8), Console(thorax, planned.plan.schedule_digest)
     phases = {
         "upload": (console.upload, lambda stage, done: done > 0),
@@ -102,12 +100,14 @@ def test_fifty_kills_lose_nothing(tmp_path, thorax, planned, record_property):
         lengths_s = {name: seconds_from(at, rig, work) for name, (work, at) in phases.items()}
 
     for phase in chance.sample(list(KILLS), 50, counts=KILLS.values()):
-        with serving(tmp_path / "data") as rig:
-            console.check(rig, tmp_path / "fetched")
-            delay_s = chance.uniform(0, lengths_s[phase])
-            console.cut_short[phase] += killed_during(rig, *phases[phase], delay_s)
-    record_property("cut_short", dict(console.cut_short))
-    assert console.cut_short.total() > 0
+        while True:
+            with serving(tmp_path / "data") as rig:
+                console.check(rig, tmp_path / "fetched")
+                delay_s = chance.uniform(0, lengths_s[phase])
+                if killed_during(rig, *phases[phase], delay_s):
+                    break
+            # The work ended first, so this kill does not count.
+            lengths_s[phase] = delay_s
 
     with serving(tmp_path / "data") as rig:
         console.plans |= {rig.client.wait(name).plan_id for name in console.operations}

@@ -1,5 +1,6 @@
 """Pushing a case as a planning system does, with DCMTK."""
 
+import json
 import subprocess
 
 import pydicom
@@ -7,7 +8,7 @@ import pytest
 
 from tests.delivery.certificates import self_signed
 from tests.service.rig import eventually, fails, options, serving
-from tests.support import tool
+from tests.support import ffm, tool
 
 
 def dcmtk(name, rig, *arguments, sender="PLANNING", called="FFM"):
@@ -24,7 +25,9 @@ def test_only_listed_titles_are_answered(rig):
     assert not dcmtk("echoscu", rig, called="ARCHIVE")
 
 
-def test_a_pushed_case_plans_like_an_uploaded_one_once_it_is_complete(rig, thorax, planned):
+def test_a_pushed_case_plans_like_an_uploaded_one_once_it_is_complete(
+    rig, thorax, planned, tmp_path
+):
     client, slices = rig.client, sorted(thorax.glob("CT*"))
     structures, image = (pydicom.dcmread(path) for path in (thorax / "RS.dcm", slices[0]))
     with fails("UID_NOT_RECEIVED"):
@@ -41,12 +44,35 @@ def test_a_pushed_case_plans_like_an_uploaded_one_once_it_is_complete(rig, thora
     counts = {series.modality: series.instance_count for series in client.list_received()}
     assert counts == {"CT": len(slices), "RTSTRUCT": 1}
     assert client.import_case(image.SeriesInstanceUID, len(slices)).file_count == len(slices)
-    case = client.import_case(structures.SOPInstanceUID)
+    server = "--server", rig.server.address
+    case = client.get_case(
+        ffm("remote", "import", structures.SOPInstanceUID, *server).stdout.strip()
+    )
     assert client.import_case(image.StudyInstanceUID).digest == case.digest
 
     assert dcmtk("storescu", rig, "--propose-implicit", *slices)  # must not disturb the case
-    assert client.plan(case.id, options()).schedule_digest == planned.plan.schedule_digest
     assert len(list(rig.data_dir.glob("received/*"))) == len(slices) + 1
+
+    # The structure set says nothing of another series, such as a CBCT that is still arriving.
+    planning_uid, image.SeriesInstanceUID, image.SOPInstanceUID = (
+        image.SeriesInstanceUID,
+        "1.2",
+        "1.3",
+    )
+    image.save_as(tmp_path / "cbct.dcm")
+    assert dcmtk("storescu", rig, tmp_path / "cbct.dcm")
+    with fails("CASE_INCOMPLETE", "the series 1.2 is whole"):
+        client.import_case(image.StudyInstanceUID)
+    assert client.import_case(image.StudyInstanceUID, len(slices) + 2).digest != case.digest
+
+    for uid in ("1.2", planning_uid, structures.SeriesInstanceUID):
+        client.delete(uid)
+    assert not list(client.list_received()) + list(rig.data_dir.glob("received/*"))
+    with fails("UID_NOT_RECEIVED"):
+        client.delete(planning_uid)
+    (tmp_path / "options.json").write_text(options().model_dump_json())
+    made = ffm("remote", "plan", case.id, "--options", tmp_path / "options.json", "--json", *server)
+    assert json.loads(made.stdout)["schedule_digest"] == planned.plan.schedule_digest
     assert "FFM-THORAX" not in rig.server.log.read_text()
 
 

@@ -16,6 +16,7 @@ def command(
     roi: Annotated[str | None, typer.Option(help="For rows that name none.")] = None,
     scanner: Annotated[str | None, typer.Option(help="For rows that name none.")] = None,
     device: Annotated[str | None, typer.Option(help="For rows that name none.")] = None,
+    reconstruction: Annotated[str | None, typer.Option(help="For rows that name none.")] = None,
     options: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Plan options for all rows, as TOML.")
     ] = None,
@@ -47,7 +48,12 @@ def command(
     from ffmservice.service.batch.run import Batch
     from ffmservice.service.jobs.runners import planning_runners
 
-    flags = {"roi": roi, "scanner": scanner and load_scanner(scanner), "device": device}
+    flags = {
+        "roi": roi,
+        "scanner": scanner and load_scanner(scanner),
+        "device": device,
+        "reconstruction": reconstruction,
+    }
     defaults = read_mapping(options) if options else {}
     entries = read_manifest(manifest, defaults | {key: it for key, it in flags.items() if it})
     runners = planning_runners(min(workers, len(entries)), dask, warm_up=False)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ffmservice.cli import selection
+from ffmservice.cli import planning, selection
 from ffmservice.cli.plan_folder import plan_folder
 from ffmservice.cli.remote import DEFAULT_SERVER, AddressFlag, connect
 from ffmservice.cli.terminal import (
@@ -15,6 +15,7 @@ from ffmservice.cli.terminal import (
     OverwriteFlag,
     print_json,
     print_table,
+    print_warnings,
     progress_bar,
 )
 from ffmservice.core.errors import FfmError, InputError, unknown_choice
@@ -22,11 +23,12 @@ from ffmservice.core.errors import FfmError, InputError, unknown_choice
 command = typer.Typer(
     no_args_is_help=True,
     rich_markup_mode=None,
-    help="""Manage a server's plans: list, fetch, replan, approve and deliver.
+    help="""Manage a server's plans: list, plan, fetch, approve and deliver.
 
     \b
     Examples:
       ffm remote list plans
+      ffm remote plan $(ffm remote import UID) --roi PTV --scanner truebeam-thorax
       ffm remote approve PLAN --digest DIGEST --shift-mm 5
       ffm remote replan PLAN --couch 2,0,-3
       ffm remote deliver PLAN --controller room-1 --context room.json
@@ -80,6 +82,48 @@ def show(record_id: AnyId, server: AddressFlag = DEFAULT_SERVER) -> None:
         print_json(_json(getters.get(record_id.partition("-")[0], client.get_plan)(record_id)))
 
 
+@command.command("import")
+def import_case(
+    uids: Annotated[
+        list[str], typer.Argument(metavar="UID...", help="Of studies, series or single objects.")
+    ],
+    instance_count: Annotated[
+        int,
+        typer.Option(
+            min=0, max=2**32 - 1, help="How many objects that makes, unless a structure set tells."
+        ),
+    ] = 0,
+    server: AddressFlag = DEFAULT_SERVER,
+) -> None:
+    """Make a case of DICOM that was pushed to the server, and print its id."""
+    with connect(server) as client:
+        print(client.import_case(uids, instance_count).id)
+
+
+@command.command()
+def plan(
+    case_ids: Annotated[list[str], typer.Argument(metavar="CASE...", help="Read together.")],
+    roi: planning.RoiOption = None,
+    scanner: planning.ScannerOption = None,
+    device: Annotated[str | None, typer.Option(metavar="NAME", help="Default: wedge.")] = None,
+    isocenter: planning.IsocenterOption = None,
+    options: planning.OptionsFileOption = None,
+    series: selection.SeriesOption = None,
+    structure_set: selection.StructureSetOption = None,
+    rt_plan: selection.RtPlanOption = None,
+    server: AddressFlag = DEFAULT_SERVER,
+    as_json: JsonFlag = False,
+) -> None:
+    """Plan a case that the server has. For files here, use `ffm plan --server`."""
+    wanted = planning.plan_options(options, roi, scanner, isocenter, device=device)
+    chosen, _ = selection.parse_selection(
+        series=series, structure_set=structure_set, rt_plan=rt_plan
+    )
+    with connect(server) as client, progress_bar() as progress:
+        made = client.plan(case_ids, wanted, chosen, progress=progress)
+    _print_plan(made, as_json)
+
+
 @command.command()
 def fetch(
     plan_id: PlanId,
@@ -98,28 +142,37 @@ def replan(
     couch: Annotated[
         str | None,
         typer.Option(
-            metavar="LAT,LONG,VERT[,ROT,PITCH,ROLL]", help="Today's read-out, in mm and degrees."
+            metavar=planning.COUCH_METAVAR,
+            help="Today's read-out, in mm and degrees. Default: the plan's.",
         ),
     ] = None,
     pilot: Annotated[
         list[Path] | None, typer.Option(metavar="INPUT", help="Today's pilot; may be repeated.")
     ] = None,
+    series: selection.SeriesOption = None,
+    registration: selection.RegistrationOption = None,
     pilot_set: selection.PilotSetOption = None,
     patient_position: selection.PatientPositionOption = None,
     server: AddressFlag = DEFAULT_SERVER,
     as_json: JsonFlag = False,
 ) -> None:
     """Make a new plan for today's couch pose or pilot."""
+    from ffmservice.service.options import couch_from_message
 
-    chosen, _ = selection.parse_selection(patient_position=patient_position, pilot_set=pilot_set)
-    axes = couch_pose(couch)
+    chosen, _ = selection.parse_selection(
+        series=series,
+        registration=registration,
+        patient_position=patient_position,
+        pilot_set=pilot_set,
+    )
+    if not pilot and (series or registration or pilot_set or patient_position):
+        raise InputError("OPTION_MISSING", "Those options describe a pilot. Give it with --pilot.")
+    axes = planning.couch_pose(couch)
     with connect(server) as client, progress_bar() as progress:
+        pose = couch_from_message(client.get_plan(plan_id).context.couch).changed(**axes)
         pilot_ids = [client.upload(pilot, progress=progress).id] if pilot else []
-        plan = client.replan(plan_id, pose, pilot_ids, chosen, progress=progress)
-    if as_json:
-        return print_json(_json(plan))
-    state = "inherits the approval" if plan.HasField("approval") else "needs approval"
-    print(f"{plan.id} {state}. Digest: {plan.schedule_digest}")
+        made = client.replan(plan_id, pose, pilot_ids, chosen, progress=progress)
+    _print_plan(made, as_json)
 
 
 @command.command()
@@ -146,7 +199,7 @@ def approve(
 
 @command.command()
 def revoke(plan_id: PlanId, server: AddressFlag = DEFAULT_SERVER) -> None:
-    """Withdraw a plan's approval, also from the replans that inherited it."""
+    """Withdraw a plan's approval, also from its replans."""
     with connect(server) as client:
         client.revoke(plan_id)
 
@@ -200,7 +253,10 @@ def cancel(
 
 @command.command()
 def delete(record_id: AnyId, server: AddressFlag = DEFAULT_SERVER) -> None:
-    """Delete a record and its files. The audit trail keeps a note."""
+    """Delete a record with its files, or a received series by its UID.
+
+    The audit trail keeps a note.
+    """
     with connect(server) as client:
         client.delete(record_id)
 
@@ -213,6 +269,14 @@ def ready(
     """Succeed if the server is ready to plan."""
     with connect(server) as client:
         client.wait_until_ready(wait_s)
+
+
+def _print_plan(made: Any, as_json: bool) -> None:
+    print_warnings(made.summary["warnings"])
+    if as_json:
+        return print_json(_json(made))
+    state = "inherits the approval" if made.HasField("approval") else "needs approval"
+    print(f"{made.id} {state}. Digest: {made.schedule_digest}")
 
 
 def _json(message: Any) -> dict[str, Any]:

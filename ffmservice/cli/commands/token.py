@@ -29,6 +29,8 @@ def command(
 
     from ffmservice.service.settings import RoleName, token_digest
 
+    if not (name.strip() and name.isprintable()):
+        raise InputError("OPTION_INVALID", f"{name!r} cannot name a client. Use plain text.")
     for unknown in set(role).difference(get_args(RoleName)):
         raise unknown_choice("role", unknown, get_args(RoleName))
     token = secrets.token_urlsafe(32)

@@ -120,11 +120,16 @@ class Client(RecordClient):
             plan = self.get_plan(self.wait(plan.operation_id).plan_id)
         names = [file.name for file in plan.files] + [REPORT_FILE] * report
         for index, name in enumerate(names):
-            check_name(name)
             progress(f"Fetching {name}", index / len(names))
-            request = plans.DownloadPlanFileRequest(plan_id=plan_id, name=name)
-            method = self._plans.DownloadPlanFile
-            transfers.download(self._connection, method, request, Path(folder, name))
+            self.download_file(plan_id, name, folder)
+
+    def download_file(self, plan_id: str, name: str, folder: PathLike) -> None:
+        """One of the plan's `files`, or report.html."""
+        check_name(name)
+        request = plans.DownloadPlanFileRequest(plan_id=plan_id, name=name)
+        transfers.download(
+            self._connection, self._plans.DownloadPlanFile, request, Path(folder, name)
+        )
 
     def plan_files(
         self,
@@ -134,13 +139,14 @@ class Client(RecordClient):
         selection: "Selection | None" = None,
         sensitivity: PathLike | None = None,
         masks: Mapping[str, PathLike] | None = None,
+        report: bool = True,
         progress: Progress = silent,
     ) -> plans.Plan:
         """Upload, plan and download. If planning fails, the server does not keep the files."""
         case = self.upload(inputs, sensitivity, masks, part(progress, 0.0, 0.1))
         with _on_failure(lambda: self.delete(case.id)):
             plan = self.plan(case.id, options, selection, progress=part(progress, 0.1, 0.8))
-        self.download(plan.id, folder, progress=part(progress, 0.8, 1.0))
+        self.download(plan.id, folder, report, part(progress, 0.8, 1.0))
         return plan
 
     def approve(

@@ -142,7 +142,11 @@ class RecordClient:
         return self._connection.pages(self._equipment.ListControllers, request, "controllers")
 
     def delete(self, record_id: str) -> None:
-        """Delete a case, a plan, an operation or a delivery."""
+        """Delete a case, a plan, an operation or a delivery, or a received series by its UID."""
+        if record_id[:1].isdigit():
+            request = cases.DeleteReceivedSeriesRequest(series_instance_uid=record_id)
+            self._connection.call(self._cases.DeleteReceivedSeries, request)
+            return
         kind = record_id.partition("-")[0]
         calls = {
             "case": (self._cases.DeleteCase, cases.DeleteCaseRequest),

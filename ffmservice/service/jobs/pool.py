@@ -38,7 +38,7 @@ class Runner(Protocol):
         """Whether that plan is still in the worker's memory."""
 
     def run(self, ticket: "Ticket") -> Any:
-        """The job's result. Raise `CancelledError` within a second of `ticket.stop`."""
+        """The job's result. Raise `CancelledError` soon after `ticket.stop` is set."""
 
     def close(self) -> None:
         """From any thread, and for good."""

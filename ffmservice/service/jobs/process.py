@@ -19,7 +19,9 @@ from ffmservice.service.logs import log
 Purpose = Literal["planning", "reports"]
 
 _POLL_S = 0.05
-_STOP_GRACE_S = 0.7
+_CANCEL_GRACE_S = 0.7
+# A job that only has to make room gets longer: a new worker would take that long to warm up.
+_YIELD_GRACE_S = 3.0
 
 
 class ProcessRunner:
@@ -65,12 +67,13 @@ class ProcessRunner:
 
     def run(self, ticket: Ticket) -> Any:
         self._send((ticket.job, ticket.out))
-        kill_at = None
+        asked_at = None
         while True:
-            if ticket.stop.is_set() and kill_at is None:
+            if ticket.stop.is_set() and asked_at is None:
                 self._send(None)
-                kill_at = time.monotonic() + _STOP_GRACE_S
-            if kill_at is not None and time.monotonic() > kill_at:
+                asked_at = time.monotonic()
+            grace_s = _CANCEL_GRACE_S if ticket.cancelled else _YIELD_GRACE_S
+            if asked_at is not None and time.monotonic() > asked_at + grace_s:
                 self._kill()
                 log("worker.killed", logging.WARNING, cause="it did not stop in time")
                 raise CancelledError("CANCELLED", "The job was stopped.")

@@ -13,6 +13,7 @@ import numpy as np
 from ffmservice.core.errors import FfmError
 from ffmservice.core.progress import Progress, part
 from ffmservice.geometry.case import Case
+from ffmservice.intake.pilots.loading import read_pilot
 from ffmservice.intake.reader import read_case
 from ffmservice.planning.planner import plan
 from ffmservice.planning.replan import replan
@@ -73,8 +74,9 @@ def _perform(job: kinds.Job, out: Path, progress: Progress, early: kinds.Early |
                 _draw(made, out)
             return planned
         case kinds.ReplanJob():
-            pilot = _read(job.pilot, job, part(progress, 0.0, 0.2)) if job.pilot else None
-            made = replan(_stored(job), job.couch, pilot, part(progress, 0.2, 0.6))
+            earlier = _stored(job)
+            pilot = _read_pilot(job, earlier, part(progress, 0.0, 0.2))
+            made = replan(earlier, job.couch, pilot, part(progress, 0.2, 0.6))
             if early:
                 early(_scheduled(made))
             progress("Working out dose and noise", 0.6)
@@ -99,6 +101,18 @@ def _read(sources: kinds.Sources, job: kinds.Job, progress: Progress) -> Case:
         masks=dict(sources.masks),
         progress=progress,
     )
+    return _with_clients_names(case, job)
+
+
+def _read_pilot(job: kinds.ReplanJob, earlier: Plan, progress: Progress) -> Case | None:
+    if job.pilot is None:
+        return None
+    progress("Reading the pilot", 0.0)
+    case = read_pilot(job.pilot.inputs, earlier.patient, job.pilot.selection, progress)
+    return _with_clients_names(case, job)
+
+
+def _with_clients_names(case: Case, job: kinds.Job) -> Case:
     return dataclasses.replace(case, warnings=tuple(_without_paths(w, job) for w in case.warnings))
 
 

@@ -68,6 +68,18 @@ class CaseService(CaseServiceServicer):
         series, token = self._store.inbox.series.page(request)
         return pb.ListReceivedSeriesResponse(series=series, next_page_token=token)
 
+    def DeleteReceivedSeries(
+        self, request: pb.DeleteReceivedSeriesRequest, context: Context
+    ) -> pb.DeleteReceivedSeriesResponse:
+        def delete() -> pb.DeleteReceivedSeriesResponse:
+            self._store.inbox.remove(request.series_instance_uid)
+            # Not the UID, which leads to a patient.
+            self._store.audit(caller_name(), "received.deleted", "")
+            return pb.DeleteReceivedSeriesResponse()
+
+        answer_type = pb.DeleteReceivedSeriesResponse
+        return self._store.requests.once(caller_name(), request, answer_type, delete)
+
     def InspectCase(
         self, request: pb.InspectCaseRequest, context: Context
     ) -> pb.InspectCaseResponse:

@@ -12,10 +12,14 @@ from ffmservice.v1.case_service_pb2 import File, ReceivedSeries
 
 INSTANCE_FILE = "instance.dcm"
 
+# The modalities that spread one volume or one scan over many objects.
+_IN_PIECES = ("CT", "RTIMAGE")
+
 
 @dataclass(frozen=True)
 class Instance:
     uid: str
+    series_uid: str
     file: File
     brings: tuple[str, ...] = ()
     """The series and objects without which it is of no use."""
@@ -34,7 +38,7 @@ class Inbox:
 
     def add(self, series: ReceivedSeries, instance: Instance, staged: Path) -> None:
         """An object that is sent again replaces the first copy, but not in cases made of that."""
-        folder, series_uid = new_id("instance"), series.series_instance_uid
+        folder, series_uid = new_id("instance"), instance.series_uid
         with self._database.transaction():
             query = "SELECT folder, series_uid FROM received_instances WHERE uid = ?"
             earlier = self._database.rows(query, instance.uid)
@@ -59,37 +63,43 @@ class Inbox:
         while pending:
             matches = self._find(uid := pending.pop())
             if not matches and uid in asked:
-                raise InputError(
-                    "UID_NOT_RECEIVED",
-                    f"No study, series or object with the UID {uid[:80]!r} has been received.",
-                )
+                raise _not_received("study, series or object", uid)
             found |= {instance.uid: (instance, path) for instance, path in matches}
             brought = {other for instance, _ in matches for other in instance.brings} - seen
             seen |= brought
             pending += brought
-        _check_complete([instance for instance, _ in found.values()], instance_count)
+        self._check_complete([instance for instance, _ in found.values()], instance_count)
         return [(instance.file, path) for instance, path in found.values()]
+
+    def remove(self, series_uid: str) -> None:
+        with self._database.transaction():
+            if not self.series.ids(id=series_uid):
+                raise _not_received("series", series_uid)
+            query = "SELECT folder FROM received_instances WHERE series_uid = ?"
+            for (folder,) in self._database.rows(query, series_uid):
+                self._folders.discard(folder)
+            self.series.delete(series_uid)
 
     def remove_older_than(self, cutoff: float) -> None:
         for uid in self.series.ids(before=cutoff):
             with self._database.transaction():
-                if self.series.get(uid).last_receive_time.ToMilliseconds() < cutoff * 1000:
-                    query = "SELECT folder FROM received_instances WHERE series_uid = ?"
-                    for (folder,) in self._database.rows(query, uid):
-                        self._folders.discard(folder)
-                    self.series.delete(uid)
+                for series in self.series.where(id=uid):
+                    if series.last_receive_time.ToMilliseconds() < cutoff * 1000:
+                        self.remove(uid)
 
     def _find(self, uid: str) -> list[tuple[Instance, Path]]:
         rows = self._database.rows(
-            """SELECT uid, folder, size_bytes, sha256, brings, lists FROM received_instances
-            WHERE uid = ? OR series_uid IN
+            """SELECT uid, series_uid, folder, size_bytes, sha256, brings, lists
+            FROM received_instances WHERE uid = ? OR series_uid IN
                 (SELECT id FROM received_series WHERE id = ? OR study_uid = ?)""",
             *[uid] * 3,
         )
         found = []
-        for instance_uid, folder, size_bytes, sha256, brings, lists in rows:
+        for instance_uid, series_uid, folder, size_bytes, sha256, brings, lists in rows:
             file = File(name=f"{folder}.dcm", size_bytes=size_bytes, sha256=sha256)
-            instance = Instance(instance_uid, file, tuple(brings.split()), tuple(lists.split()))
+            instance = Instance(
+                instance_uid, series_uid, file, tuple(brings.split()), tuple(lists.split())
+            )
             found.append((instance, self._folders.path(folder) / INSTANCE_FILE))
         return found
 
@@ -102,23 +112,31 @@ class Inbox:
         else:
             self.series.delete(series_uid)
 
+    def _check_complete(self, instances: list[Instance], instance_count: int) -> None:
+        """DICOM has no end-of-series mark, and a closed connection or a pause proves nothing."""
+        listed = {uid for instance in instances for uid in instance.lists}
+        missing = listed - {instance.uid for instance in instances}
+        unlisted = {it.series_uid for it in instances}
+        unlisted -= {it.series_uid for it in instances if it.uid in listed}
+        open_ended = sorted(uid for uid in unlisted if self.series.get(uid).modality in _IN_PIECES)
+        if instance_count and instance_count != len(instances):
+            fault = (
+                f"{len(instances)} objects have been received, not {instance_count}. Send the rest"
+            )
+        elif not instance_count and missing:
+            fault = (
+                f"{len(missing)} of the {len(listed)} images that the structure set lists have not "
+                "been received. Send them or, if its list is wrong, give instance_count"
+            )
+        elif not instance_count and open_ended:
+            fault = (
+                f"{len(instances)} objects have been received, and no structure set tells whether "
+                f"the series {open_ended[0]} is whole. Give instance_count"
+            )
+        else:
+            return
+        raise InputError("CASE_INCOMPLETE", f"{fault}.", received=len(instances))
 
-def _check_complete(instances: list[Instance], instance_count: int) -> None:
-    """DICOM has no end-of-series mark, and a closed connection or a pause proves nothing."""
-    listed = {uid for instance in instances for uid in instance.lists}
-    missing = listed - {instance.uid for instance in instances}
-    if instance_count and instance_count != len(instances):
-        fault = f"{len(instances)} objects have been received, not {instance_count}. Send the rest"
-    elif not instance_count and missing:
-        fault = (
-            f"{len(missing)} of the {len(listed)} images that the structure set lists have not "
-            "been received. Send them or, if its list is wrong, give instance_count"
-        )
-    elif not instance_count and not listed:
-        fault = (
-            f"{len(instances)} objects have been received, and no structure set tells whether "
-            "that is all. Give instance_count"
-        )
-    else:
-        return
-    raise InputError("CASE_INCOMPLETE", f"{fault}.", received=len(instances))
+
+def _not_received(kind: str, uid: str) -> InputError:
+    return InputError("UID_NOT_RECEIVED", f"No {kind} with the UID {uid[:80]!r} has been received.")
