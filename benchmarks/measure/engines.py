@@ -17,4 +17,5 @@ def run():
                 yield Figure(f"{case}: the exact saving", 100 * own["exact"], "%")
                 for engine, least in TARGETS.items():
                     yield Figure(f"{case}: {engine}", own[engine] / own["exact"], at_least=least)
-                yield Figure(f"{case}: fast, on the moved grid", moved["fast"] / moved["exact"])
+                for engine, saving in moved.items():
+                    yield Figure(f"{case}: {engine} saving on the moved grid", 100 * saving, "%")

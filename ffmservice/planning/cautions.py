@@ -20,6 +20,11 @@ def cautions(
     warnings = [*_about_gain(summary), *_about_scan(scene, scan)]
     if refinement and (missing := refinement.score.shortfall) > refinement.judge.tolerance:
         warnings.append(f"The solver ran out of steps, so the loss may be {missing:.1%} too low.")
+    if refinement and not scan.program.device.deliverable:
+        warnings.append(
+            "Refined free bins fit the voxels of the design grid. Much of their gain is lost on "
+            "any other grid, so take it as a bound."
+        )
     return warnings
 
 

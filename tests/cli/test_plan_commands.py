@@ -49,7 +49,7 @@ def test_the_rt_dose_is_the_plans_dose(planned):
     dose = pydicom.dcmread(planned[0] / "dose.dcm")
     with np.load(planned[0] / "fields.npz") as fields:
         hottest_mgy = fields["dose_mgy"].max()
-    assert 1000 * dose.pixel_array.max() * dose.DoseGridScaling == pytest.approx(hottest_mgy, 1e-3)
+    assert dose.pixel_array.max() * dose.DoseGridScaling * 1000 == pytest.approx(hottest_mgy, 1e-3)
 
 
 def test_an_earlier_plan_is_not_overwritten_unasked(planned, patient):
