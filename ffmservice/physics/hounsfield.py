@@ -1,11 +1,12 @@
 """From CT numbers to density and material."""
 
 import functools
+import math
 from pathlib import Path
 from typing import Self
 
 import numpy as np
-from pydantic import PositiveFloat, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.settings import Settings
@@ -13,6 +14,7 @@ from ffmservice.core.tables import read_table
 from ffmservice.physics.materials import BONE, WATER, Material, material
 
 _FIT_KEV = np.linspace(30, 140, 12)
+_MOST_ROWS = 1000
 
 
 class HounsfieldTable(Settings):
@@ -21,7 +23,7 @@ class HounsfieldTable(Settings):
     A material is a name, or a mix by mass such as "0.6 Muscle, Skeletal + 0.4 Ca".
     """
 
-    hu: tuple[float, ...]
+    hu: tuple[float, ...] = Field(max_length=_MOST_ROWS)
     density_g_cm3: tuple[PositiveFloat, ...]
     material: tuple[str, ...]
 
@@ -31,6 +33,10 @@ class HounsfieldTable(Settings):
             raise ValueError("hu, density_g_cm3 and material need two or more values each")
         if np.any(np.diff(self.hu) <= 0):
             raise ValueError("hu must rise from row to row")
+        for text in self.material:
+            shares = [share for share, _ in _terms(text)]
+            if not (min(shares) >= 0 and 0 < sum(shares) < math.inf):
+                raise ValueError(f"the shares in {text!r} must be zero or more, and not all zero")
         return self
 
     def materials(self) -> list[Material]:
@@ -39,7 +45,7 @@ class HounsfieldTable(Settings):
 
     def rows(self, hu: Array) -> Array:
         """The row whose material each voxel has."""
-        return np.searchsorted(self.hu[1:], hu, side="right").astype(np.uint8)
+        return np.searchsorted(self.hu[1:], hu, side="right").astype(np.uint16)
 
     def densities_g_cm3(self, hu: Array) -> Array:
         return np.asarray(np.interp(hu, self.hu, self.density_g_cm3), np.float32)
@@ -58,14 +64,21 @@ def read_hounsfield_table(path: Path | None = None) -> HounsfieldTable:
     return HounsfieldTable.parse({**numbers, "material": table.columns["material"]}, path.name)
 
 
-def _mixture(text: str) -> Material:
-    elements: dict[int, float] = {}
+def _terms(text: str) -> list[tuple[float, str]]:
+    """The share and the name of each part of a mix."""
+    terms = []
     for term in text.split("+"):
         first, _, rest = term.strip().partition(" ")
         try:
-            share, name = float(first.replace(",", ".")), rest.strip()
+            terms.append((float(first.replace(",", ".")), rest.strip()))
         except ValueError:
-            share, name = 1.0, term.strip()
+            terms.append((1.0, term.strip()))
+    return terms
+
+
+def _mixture(text: str) -> Material:
+    elements: dict[int, float] = {}
+    for share, name in _terms(text):
         for number, fraction in material(name).composition:
             elements[number] = elements.get(number, 0.0) + share * fraction
     total = sum(elements.values())
