@@ -11,7 +11,11 @@ from ffmservice.core.settings import Settings
 from ffmservice.core.text import read_text
 
 _PRESETS = Path(__file__).parent / "scanners"
-_HALF_FAN_ASYMMETRY = 0.1
+HALF_FAN_ASYMMETRY = 0.1
+"""An offset of more than this share of the panel's half-width makes a scan half-fan."""
+LOWEST_TUBE_KEV = 8.0
+"""A tube's photons below this are left out: they do not get through its filters."""
+_MOST_STRAY_SHARE = 0.05
 
 
 class Detector(Settings):
@@ -40,7 +44,7 @@ class Detector(Settings):
     @property
     def half_fan(self) -> bool:
         """Whether the offset widens the field of view, and is not just a calibration."""
-        return abs(self.offset_mm) > _HALF_FAN_ASYMMETRY * self.columns * self.column_pitch_mm / 2
+        return abs(self.offset_mm) > HALF_FAN_ASYMMETRY * self.columns * self.column_pitch_mm / 2
 
 
 class Tube(Settings):
@@ -163,6 +167,9 @@ class Scanner(Settings):
             "spectrum_kev and spectrum_fluence need the same number of values": (
                 len(tube.spectrum_kev) != len(tube.spectrum_fluence)
             ),
+            f"spectrum_kev must have its photons between {LOWEST_TUBE_KEV:g} keV and kvp": (
+                bool(tube.spectrum_kev) and not _spectrum_fits(tube, protocol.kvp)
+            ),
             "a half-fan scan needs a full turn; set arc_deg to 360 or centre the detector": (
                 short_arc and self.detector.half_fan
             ),
@@ -175,6 +182,13 @@ class Scanner(Settings):
             if found:
                 raise ValueError(message)
         return self
+
+
+def _spectrum_fits(tube: Tube, kvp: float) -> bool:
+    """Pile-up puts a few counts above the voltage. More means another voltage, or other units."""
+    lines = zip(tube.spectrum_kev, tube.spectrum_fluence, strict=False)
+    within = sum(fluence for kev, fluence in lines if LOWEST_TUBE_KEV <= kev <= kvp)
+    return within > (1 - _MOST_STRAY_SHARE) * sum(tube.spectrum_fluence)
 
 
 def scanner_names() -> list[str]:

@@ -13,10 +13,9 @@ from ffmservice.core.arrays import Array
 from ffmservice.core.cache import cache_dir
 from ffmservice.core.errors import InputError
 from ffmservice.core.tables import read_table
-from ffmservice.geometry.scanner import Scanner
+from ffmservice.geometry.scanner import LOWEST_TUBE_KEV, Scanner
 from ffmservice.physics.materials import material
 
-_LOWEST_KEV = 8.0
 _CM2_PER_SR_AT_1_M = 1e4
 
 
@@ -26,10 +25,6 @@ class Spectrum:
 
     energies_kev: Array
     photons: Array
-
-    @property
-    def mean_kev(self) -> float:
-        return float(self.energies_kev @ self.photons / self.photons.sum())
 
 
 def node_shares(energies_kev: Array, nodes_kev: Array) -> Array:
@@ -63,7 +58,7 @@ def tube_spectrum(scanner: Scanner) -> Spectrum:
         order = np.argsort(tube.spectrum_kev)
         energies, shape = np.array(tube.spectrum_kev)[order], np.array(tube.spectrum_fluence)[order]
         photons = shape * photons.sum() / shape.sum()
-    keep = energies >= _LOWEST_KEV
+    keep = energies >= LOWEST_TUBE_KEV
     return Spectrum(energies[keep], photons[keep] * tube.output_scale)
 
 

@@ -4,9 +4,8 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
+from ffmservice.geometry.scanner import HALF_FAN_ASYMMETRY
 from ffmservice.geometry.views import ScanGeometry
-
-_HALF_FAN_ASYMMETRY = 0.1
 
 
 def view_steps_rad(geometry: ScanGeometry) -> Array:
@@ -32,7 +31,7 @@ def stock_weights(geometry: ScanGeometry) -> Array:
     """
     fan = geometry.fan_angle_rad()
     low, high = geometry.fan_angle_rad(geometry.u_edges_mm[[0, -1]])
-    half_fan = abs(low + high) > _HALF_FAN_ASYMMETRY * (high - low)
+    half_fan = abs(low + high) > HALF_FAN_ASYMMETRY * (high - low)
     if is_full_turn(geometry):
         overlap = min(-low, high)
         ramp = np.sin(np.pi / 2 * np.clip(np.sign(low + high) * fan / overlap, -1, 1))

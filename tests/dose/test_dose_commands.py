@@ -74,8 +74,9 @@ def test_a_bad_scene_is_refused(tmp_path, changes, message):
 def test_the_index_of_a_thin_rod_is_near_the_air_kerma():
     """At 500 keV a 50 mm rod scatters in about as much as it attenuates."""
     base = scanner_preset("truebeam-spotlight").with_protocol(ctdi_phantom_mm=50)
-    tube = base.tube.changed(spectrum_kev=(500,), spectrum_fluence=(1,))
-    scanner = base.changed(tube=tube, bowtie={"fan_angle_deg": [0], "thickness_mm": [0]})
+    tube = base.tube.changed(max_kvp=500, spectrum_kev=(500,), spectrum_fluence=(1,))
+    no_bowtie = {"fan_angle_deg": [0], "thickness_mm": [0]}
+    scanner = base.changed(tube=tube, bowtie=no_bowtie, protocol=base.protocol.changed(kvp=500))
     per_cm2 = tube_spectrum(scanner).photons.sum() * 750 / 100**2
     cm2_per_g = 0.02966  # NIST's energy absorption in air
     free_air_mgy = per_cm2 * 500 * 1.602e-16 * cm2_per_g * 1e6

@@ -86,3 +86,17 @@ def test_a_faulty_file_is_refused_with_its_cause(tmp_path, line, faulty, named):
 def test_a_changed_protocol_is_checked_too(name, arc_deg, named):
     with pytest.raises(InputError, match=named):
         scanner_preset(name).with_protocol(arc_deg=arc_deg)
+
+
+@pytest.mark.parametrize(
+    ("energies_kev", "fluence"),
+    [((60, 70), (0, 0)), ((0.06, 0.07), (1, 1)), ((6e4, 7e4), (1, 1)), ((60, 140), (3, 1))],
+    ids=["no photons", "MeV", "eV", "a higher voltage"],
+)
+def test_a_measured_spectrum_must_fit_the_voltage(energies_kev, fluence):
+    scanner = scanner_preset("truebeam-thorax")
+    piled_up = scanner.tube.changed(spectrum_kev=(60, 140), spectrum_fluence=(99, 1))
+    assert scanner.changed(tube=piled_up).tube == piled_up
+    tube = scanner.tube.changed(spectrum_kev=energies_kev, spectrum_fluence=fluence)
+    with pytest.raises(InputError, match="between 8 keV and kvp"):
+        scanner.changed(tube=tube)
