@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from ffmservice.core.arrays import Array
-from ffmservice.dose.organs.anatomy import Body
+from ffmservice.dose.organs.body import Body
 from ffmservice.dose.organs.contours import Region
 from ffmservice.dose.organs.tissues import BODY_MASS_KG, Site, for_sex, presence
 from ffmservice.geometry.case import Sex

@@ -1,142 +1,64 @@
-"""Finding the patient, and the lungs, in a CT."""
+"""The patient's shape and skeleton, slice by slice."""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.errors import InputError
-from ffmservice.dose.organs.scan import Scan, grown, shrunk
-from ffmservice.geometry.position import POSITIONS, room_axes
+from ffmservice.dose.organs.contours import Region
+from ffmservice.dose.organs.ends import CutEnds
+from ffmservice.dose.organs.scan import Scan, shrunk
+from ffmservice.geometry.grid import Grid
 
-_SOLID_HU = -400.0
-_FOAM_HU = -900.0
-_PLEURA_HU = -300.0
-_LUNG_HU = (-940.0, -500.0)
-"""The range of a lung's median. Bowel gas is emptier."""
-_SHELL_MM = 4.0
-_SLAB_MM = 11.0
-"""Half the thickness of a couch's shell, and of a solid board."""
-_LEAST_LIMB_SHARE = 0.01
-_LEAST_OVERHANG_MM = 30.0
-_MOST_OUTLINE_EXCESS = 0.08
-_LEAST_LUNG_CC = 60.0
-_WITHIN_SLICES = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
+_BONE_HU = (100.0, 200.0, 600.0, 1200.0, 2000.0, 2500.0)
+_BONE = (0.0, 1.0, 1.0, 1.0, 1.0, 0.0)
+_MARROW = (0.0, 1.0, 1.0, 0.2, 0.0, 0.0)
 
 
-def find_body(scan: Scan, position: str, outline: Array, equipment: Array, organs: Array) -> Array:
-    """The patient with lungs and gas, without the couch.
+@dataclass(frozen=True, eq=False)
+class Body:
+    """The patient's voxels, and the ellipse that each slice's section resembles."""
 
-    The three masks come from contours and may be empty. An outline alone is not trusted: it may
-    stop short of the scan's ends, leave out the arms, or take in the couch.
-    """
-    solid = (scan.hu > _SOLID_HU) & ~(equipment & ~organs & ~shrunk(outline, 2))
-    up = room_axes(position if position in POSITIONS else "HFS")[2]
-    solid &= ~_flat_couch(scan, solid, up)
-    if not solid.any():
-        raise InputError(
-            "NO_PATIENT",
-            f"The CT holds nothing denser than {_SOLID_HU:.0f} HU but equipment. "
-            "Check that its values are Hounsfield units.",
-        )
-    walls = _thick(solid, scan.steps(_SHELL_MM))
-    filled = _filled(walls | _open_lungs(scan, walls) | (organs & (scan.hu > _LUNG_HU[0])))
-    body = _largest(_thick(filled, scan.steps(_SLAB_MM), regrow=3), scan, up)
-    if not body.any():  # a phantom as thin as a couch
-        return _filled(solid)
-    if outline.any() and (outline & ~body).sum() <= _MOST_OUTLINE_EXCESS * body.sum():
-        beside = _thick(body & ~outline, scan.steps(_SLAB_MM))
-        return _filled(outline | beside)
-    return body
+    scan: Scan
+    mask: Array
+    surface: Array
+    bone: Array
+    marrow: Array
+    """How much each voxel looks like bone, and like the spongy bone that holds marrow: 0 to 1."""
+    area_mm2: Array
+    back: Array
+    left: Array
+    """[slices, rows] and [slices, columns]: -1 and 1 are the section's edges."""
+    ends: CutEnds
+
+    def extent_mm(self, region: Region) -> Array:
+        """The lower and upper end of `region`, measured from the first slice's centre."""
+        slices = region.core()[[0, -1]] // self.mask[0].size
+        return (slices + np.array([-0.5, 0.5])) * self.scan.grid.spacing_mm[0]
 
 
-def find_lungs(scan: Scan, body: Array) -> Array:
-    """The large spaces inside the body that are as dense as lung."""
-    everywhere = (0, 1, 2)
-    airy = body & (scan.hu < _SOLID_HU)
-    labels, _ = ndimage.label(shrunk(airy, 1, everywhere))
-    inside = labels > 0
-    members, hu = labels[inside], scan.hu[inside]
-    sizes_cc = np.bincount(members) * scan.grid.voxel_volume_mm3 / 1000
-    lungs = [
-        label
-        for label in np.flatnonzero(sizes_cc > _LEAST_LUNG_CC)
-        if _LUNG_HU[0] < np.median(hu[members == label]) < _LUNG_HU[1]
-    ]
-    inside[inside] = np.isin(members, lungs)
-    air_spaces = grown(inside, 2, everywhere) & (scan.hu < _PLEURA_HU)
-    return shrunk(grown(air_spaces)) & body  # closed over the vessels, as a contour is
+def describe_body(scan: Scan, mask: Array, soft_organs: Array, ct: Grid) -> Body:
+    """`soft_organs` marks voxels that are not bone, however much contrast agent they hold."""
+    dense = mask & (scan.hu > _BONE_HU[0]) & ~soft_organs
+    bone, marrow = np.zeros((2, *mask.shape), np.float32)
+    bone[dense] = np.interp(scan.hu[dense], _BONE_HU, _BONE)
+    marrow[dense] = np.interp(scan.hu[dense], _BONE_HU, _MARROW)
+    _, row_mm, column_mm = scan.grid.spacing_mm
+    by_row = mask.sum(axis=2)
+    back_mm, depth_mm = _centered(by_row, row_mm)
+    left_mm, width_mm = _centered(mask.sum(axis=1), column_mm)
+    width_mm = np.minimum(width_mm, 1.7 * depth_mm)  # any more is arms
+    area_mm2 = by_row.sum(axis=1) * row_mm * column_mm
+    surface = mask & ~shrunk(mask)
+    ends = CutEnds.of(scan, mask, ct)
+    return Body(
+        scan, mask, surface, bone, marrow, area_mm2, back_mm / depth_mm, left_mm / width_mm, ends
+    )
 
 
-def _thick(mask: Array, radius: int, regrow: int = 1) -> Array:
-    """`mask` without its thin parts. Regrowing restores the corners that a box cuts."""
-    kept = grown(shrunk(mask, radius), radius)
-    for _ in range(regrow):
-        kept = grown(kept) & mask
-    return kept
-
-
-def _filled(mask: Array) -> Array:
-    """Fill what each slice encloses; the airways and the scan's ends would leak in 3D."""
-    labels, count = ndimage.label(~mask, _WITHIN_SLICES)
-    enclosed = np.ones(count + 1, bool)
-    enclosed[labels[:, [0, -1]]] = enclosed[labels[:, :, [0, -1]]] = False
-    enclosed[0] = True
-    return enclosed[labels]
-
-
-def _open_lungs(scan: Scan, walls: Array) -> Array:
-    """Lung that a small field of view has cut open: denser than foam, and mostly between walls."""
-    airy = _thick((scan.hu > _FOAM_HU) & (scan.hu <= _SOLID_HU), scan.steps(_SLAB_MM), regrow=2)
-    labels, count = ndimage.label(airy)
-    between = np.zeros_like(walls)
-    for axis in (1, 2):
-        before = np.logical_or.accumulate(walls, axis)
-        between |= before & np.flip(np.logical_or.accumulate(np.flip(walls, axis), axis), axis)
-    members = labels[airy]
-    walled = np.bincount(members, between[airy], count + 1)
-    airy[airy] = (walled > 0.5 * np.bincount(members, minlength=count + 1))[members]
-    return airy
-
-
-def _downwards(values: Array, scan: Scan, up: Array) -> tuple[Array, float]:
-    """A view indexed [slice, towards the floor, across], and its step across in mm."""
-    cosines = scan.grid.axes[1:] @ up
-    axis = int(np.abs(cosines).argmax())
-    view = values.swapaxes(1, 1 + axis)
-    return view[:, :: -1 if cosines[axis] > 0 else 1], float(scan.grid.spacing_mm[2 - axis])
-
-
-def _flat_couch(scan: Scan, solid: Array, up: Array) -> Array:
-    """Everything from the top of a flat couch down, which no opening parts from the patient.
-
-    Its top is a row that is solid in nearly every slice, and overhangs what lies on it both ways.
-    """
-    couch = np.zeros_like(solid)
-    view, step_mm = _downwards(solid, scan, up)
-    slices = view.any(axis=(1, 2))
-    if not slices.any():
-        return couch
-    presence = view[slices].mean(axis=0)
-    middle = int(np.average(np.arange(len(presence)), weights=presence.sum(axis=1)))
-    overhang = round(_LEAST_OVERHANG_MM / step_mm)
-    for row in range(max(middle, 2), len(presence)):
-        plate = np.flatnonzero(presence[row] > 0.9)
-        if len(plate) < 5 * overhang or len(plate) < 0.97 * (np.ptp(plate) + 1):
-            continue
-        above = presence[row - 2, plate]
-        if max(above[:overhang].mean(), above[-overhang:].mean()) < 0.3:
-            _downwards(couch, scan, up)[0][:, row:] = True
-            break
-    return couch
-
-
-def _largest(mask: Array, scan: Scan, up: Array) -> Array:
-    """The trunk and limbs: large pieces that do not lie wholly under the largest, as rails do."""
-    labels, count = ndimage.label(mask)
-    if count < 2:
-        return mask
-    sizes = np.bincount(labels[mask])
-    tops = [box[1] for box in ndimage.find_objects(_downwards(labels, scan, up)[0])]
-    floor = tops[int(sizes.argmax()) - 1].stop
-    keep = (sizes >= _LEAST_LIMB_SHARE * sizes.max()) & [False, *(t.start < floor for t in tops)]
-    return keep[labels]
+def _centered(counts: Array, step_mm: float) -> tuple[Array, Array]:
+    """Positions from each slice's centroid, and the half axis of an ellipse as wide."""
+    weights = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    positions = np.arange(counts.shape[1]) * step_mm
+    offsets = positions - (weights @ positions)[:, None]
+    return offsets, np.maximum(2 * np.sqrt((weights * offsets**2).sum(1, keepdims=True)), step_mm)

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.dose.organs.anatomy import Body
 from ffmservice.dose.organs.atlas import Atlas
+from ffmservice.dose.organs.body import Body
 from ffmservice.dose.organs.contours import Contour, Region, union
 from ffmservice.dose.organs.tissues import TISSUES, Site, Tissue, for_sex
 from ffmservice.geometry.case import Sex

@@ -7,9 +7,8 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError, unknown_choice
-from ffmservice.dose.organs.anatomy import Body, describe_body, slice_levels_mm
 from ffmservice.dose.organs.atlas import Atlas
-from ffmservice.dose.organs.body import find_body, find_lungs
+from ffmservice.dose.organs.body import Body, describe_body
 from ffmservice.dose.organs.contours import (
     Contour,
     Region,
@@ -19,8 +18,10 @@ from ffmservice.dose.organs.contours import (
     volume_cc,
 )
 from ffmservice.dose.organs.doses import Source, TissueDose, tissue_doses
+from ffmservice.dose.organs.levels import slice_levels_mm
 from ffmservice.dose.organs.naming import Assignment, assign_tissues, find_name
 from ffmservice.dose.organs.scan import Scan
+from ffmservice.dose.organs.segmentation import find_body, find_lungs
 from ffmservice.dose.organs.tissues import TISSUES
 from ffmservice.dose.organs.user_map import fit_user_map
 from ffmservice.geometry.case import Case, Sex, Structure
@@ -37,11 +38,7 @@ class Organ:
     gy_per_j: Array
     mass_kg: float
     """Of the whole organ."""
-    share_in_scan: float
     source: Source
-
-    def mean_dose_gy(self, energy_j: Array) -> float:
-        return float(np.sum(self.gy_per_j * energy_j.ravel()[self.voxels], dtype=float))
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,7 +195,7 @@ def _sex(stated: Sex | None, contours: Sequence[Contour], warnings: list[str]) -
 
 def _organ(scan: Scan, gy_per_j: Region, whole_kg: float, source: Source) -> Organ:
     voxels = scan.original_index.ravel()[gy_per_j.voxels]
-    return Organ(voxels, gy_per_j.shares, whole_kg, min(1.0, gy_per_j.mass_kg(scan)), source)
+    return Organ(voxels, gy_per_j.shares, whole_kg, source)
 
 
 def _tissue_organ(scan: Scan, dose: TissueDose) -> Organ:

@@ -9,12 +9,10 @@ from ffmservice.core.tables import Table, read_table
 
 Value = TypeVar("Value")
 
-_NOTES = ("comment", "comments", "note", "notes", "remark", "remarks")
-
 
 def read_weight_table(path: Path) -> dict[str, float]:
     """A table with the columns structure and weight."""
-    table = read_table(path, ("structure", "weight"), _NOTES)
+    table = read_table(path, ("structure", "weight"))
     weights = table.numbers("weight").tolist()
     for line, weight in zip(table.lines, weights, strict=True):
         if weight < 0:
@@ -24,7 +22,7 @@ def read_weight_table(path: Path) -> dict[str, float]:
 
 def read_tissue_table(path: Path) -> dict[str, str]:
     """A table with the columns structure and tissue."""
-    table = read_table(path, ("structure", "tissue"), _NOTES)
+    table = read_table(path, ("structure", "tissue"))
     for line, tissue in zip(table.lines, table.columns["tissue"], strict=True):
         if not tissue:
             raise _invalid(

@@ -27,6 +27,11 @@ LUNG_KG = 4 / 3 * np.pi * 5.8 * 7.5 * 12 * 0.25 / 1000
 LIVER_KG = 4 / 3 * np.pi * 8.5 * 6.5 * 5.5 * 1.03 / 1000
 
 
+def share_in_scan(found, organ):
+    """Its mean dose in Gy when every voxel gets 1 Gy."""
+    return np.sum(organ.gy_per_j * found.mass_kg.ravel()[organ.voxels], dtype=float)
+
+
 def chest(values):
     return between(values, -200, -700).values
 
@@ -48,7 +53,7 @@ def test_one_mgy_all_over_is_one_msv(sex, names):
     found = build(manikin(names, 10, -1770, sex=sex))
     assert msv_per_mgy(found) == pytest.approx(1, abs=0.02)
     for name, organ in found.organs.items():
-        assert organ.mean_dose_gy(found.mass_kg) == pytest.approx(1, abs=0.06), name
+        assert share_in_scan(found, organ) == pytest.approx(1, abs=0.06), name
     assert found.steering is found.effective_sv_per_j
     assert found.cut_ends_mm[1] is None
 
@@ -65,9 +70,10 @@ def test_a_whole_organ_has_its_weight_over_its_own_mass():
 
 def test_an_organ_that_the_scan_cuts_has_the_reference_mass():
     for sex, reference_kg in (("male", 1.2), ("female", 0.95)):
-        lungs = build(manikin(LUNGS, -410, -700), sex=sex).organs["lungs"]
+        found = build(manikin(LUNGS, -410, -700), sex=sex)
+        lungs = found.organs["lungs"]
         assert lungs.mass_kg == pytest.approx(reference_kg)
-        assert lungs.share_in_scan == pytest.approx(LUNG_KG / reference_kg, rel=0.02)
+        assert share_in_scan(found, lungs) == pytest.approx(LUNG_KG / reference_kg, rel=0.02)
 
 
 def test_an_organ_drawn_twice_counts_once():
@@ -96,7 +102,7 @@ def test_a_part_does_not_carry_the_whole_organs_weight():
     colon = found.organs["colon"]
     in_rectum = colon.gy_per_j[np.isin(colon.voxels, rectum.voxels)]
     np.testing.assert_allclose(in_rectum, 1 / 0.67, rtol=1e-5)
-    assert colon.share_in_scan > 0.9
+    assert share_in_scan(found, colon) > 0.9
 
 
 def test_one_breast_carries_half_the_weight():
@@ -105,7 +111,7 @@ def test_one_breast_carries_half_the_weight():
     found = build(case)
     assert found.organs["breasts"].mass_kg == pytest.approx(2 * found.organ("Breast").mass_kg)
     other = found.uncontoured["breasts"]
-    assert other.share_in_scan == pytest.approx(0.5, abs=0.01)
+    assert share_in_scan(found, other) == pytest.approx(0.5, abs=0.01)
     assert case.ct.grid.centers_mm().reshape(-1, 3)[other.voxels, 0].mean() < -50
 
 
@@ -128,8 +134,9 @@ def test_organs_without_contours_lie_where_they_should():
     ],
 )
 def test_the_region_is_told_from_the_skeleton(top, bottom, present, absent):
-    organs = build(manikin((), top, bottom)).organs
-    assert organs[present].share_in_scan > 0.6
+    found = build(manikin((), top, bottom))
+    organs = found.organs
+    assert share_in_scan(found, organs[present]) > 0.6
     assert absent not in organs
 
 
@@ -236,7 +243,7 @@ def test_a_weight_replaces_the_tissues_own_and_leaves_the_msv_alone():
     assert added[chest(ORGANS["Liver"])].sum() == pytest.approx(0.46, rel=1e-3)
     assert added[chest(ORGANS["Pacemaker"])].sum() == pytest.approx(0.2, rel=1e-3)
     assert added.sum() == pytest.approx(0.66, rel=1e-3)
-    assert raised.organs["Pacemaker"].share_in_scan == pytest.approx(1)
+    assert share_in_scan(raised, raised.organs["Pacemaker"]) == pytest.approx(1)
 
 
 def test_weights_need_a_structure_with_volume():

@@ -1,21 +1,15 @@
-"""The patient's shape, and which part of the body each slice shows."""
+"""Which part of the body each slice shows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.dose.organs.contours import Contour, Region
-from ffmservice.dose.organs.ends import CutEnds
-from ffmservice.dose.organs.scan import Scan, shrunk
+from ffmservice.dose.organs.body import Body
+from ffmservice.dose.organs.contours import Contour
 from ffmservice.dose.organs.tissues import HEIGHT_MM, PART_LEVELS_MM, TISSUES, for_sex
 from ffmservice.geometry.case import Sex
-from ffmservice.geometry.grid import Grid
 
-_BONE_HU = (100.0, 200.0, 600.0, 1200.0, 2000.0, 2500.0)
-_BONE = (0.0, 1.0, 1.0, 1.0, 1.0, 0.0)
-_MARROW = (0.0, 1.0, 1.0, 0.2, 0.0, 0.0)
 _HEAD_AREA_MM2 = 36_000.0
 _SKULL_SHARE = 0.1
 _SURELY_BONE_HU = 250.0
@@ -27,55 +21,6 @@ _LEAST_SPAN_MM = 200.0
 """Landmarks any closer do not tell the patient's height."""
 _LEAST_SCALE, _MOST_SCALE = 0.85, 2.0
 """The reference man's height over the patient's: from a very tall adult to a small child."""
-
-
-@dataclass(frozen=True, eq=False)
-class Body:
-    """The patient's voxels, and the ellipse that each slice's section resembles."""
-
-    scan: Scan
-    mask: Array
-    surface: Array
-    bone: Array
-    marrow: Array
-    """How much each voxel looks like bone, and like the spongy bone that holds marrow: 0 to 1."""
-    area_mm2: Array
-    back: Array
-    left: Array
-    """[slices, rows] and [slices, columns]: -1 and 1 are the section's edges."""
-    ends: CutEnds
-
-    def extent_mm(self, region: Region) -> Array:
-        """The lower and upper end of `region`, measured from the first slice's centre."""
-        slices = region.core()[[0, -1]] // self.mask[0].size
-        return (slices + np.array([-0.5, 0.5])) * self.scan.grid.spacing_mm[0]
-
-
-def describe_body(scan: Scan, mask: Array, soft_organs: Array, ct: Grid) -> Body:
-    """`soft_organs` marks voxels that are not bone, however much contrast agent they hold."""
-    dense = mask & (scan.hu > _BONE_HU[0]) & ~soft_organs
-    bone, marrow = np.zeros((2, *mask.shape), np.float32)
-    bone[dense] = np.interp(scan.hu[dense], _BONE_HU, _BONE)
-    marrow[dense] = np.interp(scan.hu[dense], _BONE_HU, _MARROW)
-    _, row_mm, column_mm = scan.grid.spacing_mm
-    by_row = mask.sum(axis=2)
-    back_mm, depth_mm = _centered(by_row, row_mm)
-    left_mm, width_mm = _centered(mask.sum(axis=1), column_mm)
-    width_mm = np.minimum(width_mm, 1.7 * depth_mm)  # any more is arms
-    area_mm2 = by_row.sum(axis=1) * row_mm * column_mm
-    surface = mask & ~shrunk(mask)
-    ends = CutEnds.of(scan, mask, ct)
-    return Body(
-        scan, mask, surface, bone, marrow, area_mm2, back_mm / depth_mm, left_mm / width_mm, ends
-    )
-
-
-def _centered(counts: Array, step_mm: float) -> tuple[Array, Array]:
-    """Positions from each slice's centroid, and the half axis of an ellipse as wide."""
-    weights = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
-    positions = np.arange(counts.shape[1]) * step_mm
-    offsets = positions - (weights @ positions)[:, None]
-    return offsets, np.maximum(2 * np.sqrt((weights * offsets**2).sum(1, keepdims=True)), step_mm)
 
 
 def slice_levels_mm(body: Body, contours: Sequence[Contour], sex: Sex | None) -> Array | None:
