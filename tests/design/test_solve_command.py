@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from ffmservice import load_problem
 from ffmservice.core.errors import InputError
-from ffmservice.design.bare import load_problem
 from tests.design.bare_problems import BINS, covariance, small_problem
 from tests.support import ffm
 

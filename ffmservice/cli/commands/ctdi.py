@@ -1,5 +1,6 @@
 """`ffm ctdi`"""
 
+import contextlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -39,10 +40,17 @@ def command(
     from ffmservice.geometry.scanner import load_scanner
 
     if out:
-        _check_output(out, overwrite, measured_mgy)
+        _check_output(out, measured_mgy)
     loaded = load_scanner(scanner)
-    with terminal.progress_bar() as progress:
-        ctdi = simulate_ctdi(loaded, beam_mm, progress=progress)
+    with contextlib.ExitStack() as stack:
+        if out:
+            staging = stack.enter_context(terminal.output_folder(out.parent, overwrite, [out.name]))
+        ctdi = simulate_ctdi(loaded, beam_mm, progress=stack.enter_context(terminal.progress_bar()))
+        if measured_mgy is not None:
+            fitted = calibrated(loaded, ctdi.weighted_mgy, measured_mgy)
+        if out:
+            _write_scanner(fitted.model_dump(mode="json"), staging / out.name)
+
     result = {"scanner": loaded.name, **asdict(ctdi), "output_scale": loaded.tube.output_scale}
     rows = [
         ("Phantom, beam", f"{ctdi.phantom_mm:g} mm, {ctdi.beam_mm:.4g} mm"),
@@ -55,29 +63,24 @@ def command(
         rows.append(("CTDIvol", f"{result['volume_mgy']:.2f} mGy"))
     rows.append(("tube.output_scale", f"{loaded.tube.output_scale:.4g}"))
     if measured_mgy is not None:
-        loaded = calibrated(loaded, ctdi.weighted_mgy, measured_mgy)
-        result["calibrated_output_scale"] = loaded.tube.output_scale
-        rows.append((f"Calibrated to {measured_mgy:g} mGy", f"{loaded.tube.output_scale:.4g}"))
-    if out:
-        values = loaded.model_dump(mode="json")
-        text = _toml(values) if out.suffix.lower() == ".toml" else json.dumps(values, indent=2)
-        with terminal.output_folder(out.parent, overwrite, [out.name]) as staging:
-            (staging / out.name).write_text(text + "\n", encoding="utf-8")
+        result["calibrated_output_scale"] = fitted.tube.output_scale
+        rows.append((f"Calibrated to {measured_mgy:g} mGy", f"{fitted.tube.output_scale:.4g}"))
     if as_json:
         terminal.print_json(result)
     else:
         terminal.print_table(("Scanner", loaded.name), rows)
 
 
-def _check_output(out: Path, overwrite: bool, measured_mgy: float | None) -> None:
+def _check_output(out: Path, measured_mgy: float | None) -> None:
     if measured_mgy is None:
         raise InputError("OPTION_MISSING", "--out writes a calibration, so add --measured-mgy.")
     if out.suffix.lower() not in (".toml", ".json") or out.name.startswith(".") or out.is_dir():
-        raise InputError("OUTPUT_INVALID", "--out must be a file such as room.toml or room.json.")
-    if out.exists() and not overwrite:
-        raise InputError(
-            "OUTPUT_EXISTS", f"{out} exists. Add --overwrite, or choose another --out."
-        )
+        raise InputError("OUTPUT_UNWRITABLE", f"--out {out} must name a .toml or .json file.")
+
+
+def _write_scanner(values: Mapping[str, Any], path: Path) -> None:
+    text = _toml(values) if path.suffix.lower() == ".toml" else json.dumps(values, indent=2)
+    path.write_text(text + "\n", encoding="utf-8")
 
 
 def _toml(values: Mapping[str, Any], tables: tuple[str, ...] = ()) -> str:

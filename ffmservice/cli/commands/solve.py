@@ -1,15 +1,19 @@
 """ffm solve: the bare design problem, from a file."""
 
+import contextlib
 import dataclasses
 import math
 import warnings
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from ffmservice.cli import terminal
 from ffmservice.core.errors import FfmError, InputError
+
+if TYPE_CHECKING:
+    from ffmservice.design.problem import Problem
 
 
 def command(
@@ -47,35 +51,25 @@ def command(
     """
     import numpy as np
 
-    from ffmservice.design.bare import load_problem, solve
     from ffmservice.design.problem_file import FORMAT_VERSION
+    from ffmservice.design.solver import solve
 
     if max_loss is not None and goal != "least-dose":
         raise InputError("OPTION_UNUSED", "--max-loss needs --goal least-dose.")
-    if out is not None:
-        _check_output(out, problem_file, overwrite)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            problem = load_problem(problem_file)
-        finally:
-            terminal.print_warnings(str(warning.message) for warning in caught)
-    if lam is not None:
-        problem = dataclasses.replace(problem, lam=lam)
-    if max_loss is not None:
-        problem = dataclasses.replace(problem, max_loss=max_loss, reference_q=None)
-    with terminal.progress_bar() as progress:
+    with contextlib.ExitStack() as stack:
+        if out is not None:
+            _check_output(out, problem_file)
+            staging = stack.enter_context(terminal.output_folder(out.parent, overwrite, [out.name]))
+        problem = _read(problem_file, lam, max_loss)
+        progress = stack.enter_context(terminal.progress_bar())
         solution = solve(
             problem, goal=goal, gap=gap, method=method, max_steps=max_steps, progress=progress
         )
+        figures = {"goal": goal, **dataclasses.asdict(solution)}
+        if out is not None:
+            with (staging / out.name).open("wb") as file:
+                np.savez(file, version=FORMAT_VERSION, **figures)
 
-    figures = {"goal": goal, **dataclasses.asdict(solution)}
-    if out is not None:
-        with (
-            terminal.output_folder(out.parent, overwrite, [out.name]) as staging,
-            (staging / out.name).open("wb") as file,
-        ):
-            np.savez(file, version=FORMAT_VERSION, **figures)
     del figures["q"]
     if as_json:
         terminal.print_json(figures | {"gap": solution.gap if solution.gap < math.inf else None})
@@ -101,13 +95,25 @@ def command(
         )
 
 
-def _check_output(out: Path, problem_file: Path, overwrite: bool) -> None:
-    """Refuse before the work, not after it."""
+def _read(path: Path, lam: float | None, max_loss: float | None) -> "Problem":
+    """The file's problem, with the flags that were given in place of its values."""
+    from ffmservice.design.problem_file import load_problem
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            problem = load_problem(path)
+        finally:
+            terminal.print_warnings(str(warning.message) for warning in caught)
+    if lam is not None:
+        problem = dataclasses.replace(problem, lam=lam)
+    if max_loss is not None:
+        problem = dataclasses.replace(problem, max_loss=max_loss, reference_q=None)
+    return problem
+
+
+def _check_output(out: Path, problem_file: Path) -> None:
     if out.is_dir() or out.name.startswith("."):
         raise InputError("OUTPUT_UNWRITABLE", f"--out {out} must name a file, such as result.npz.")
     if out.resolve() == problem_file.resolve():
         raise InputError("OUTPUT_EXISTS", "--out is the problem's own file. Choose another.")
-    if out.exists() and not overwrite:
-        raise InputError(
-            "OUTPUT_EXISTS", f"{out} exists. Add --overwrite, or choose another --out."
-        )
