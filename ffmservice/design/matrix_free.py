@@ -53,7 +53,7 @@ class MatrixFreeLoss:
     """Tr(B H⁻¹ Bᵀ), with H = Aᵀ diag(information) A + diag(`precision`).
 
     `voxel_weights` is diag(BᵀB) on the projector's grid. `precision` is λ: a positive number, or
-    one for each voxel. A voxel drops out where that is infinite or `unknown` is false.
+    one for each voxel. A voxel drops out where that is infinite.
 
     The probes stay the same from call to call, so the estimate is itself a loss that can be
     minimised. A design fits its probes a little: score it with `fresh` ones. `probes` is rounded
@@ -65,7 +65,6 @@ class MatrixFreeLoss:
         projector: Projector,
         voxel_weights: Array,
         precision: ArrayLike,
-        unknown: Array | None = None,
         probes: int = LANES,
         seed: int = 0,
         *,
@@ -74,7 +73,7 @@ class MatrixFreeLoss:
     ) -> None:
         self.projector, self.tolerance, self.progress = projector, tolerance, progress
         everywhere = np.broadcast_to(np.asarray(precision, float), projector.grid.shape)
-        self._unknown = (everywhere != np.inf) & (True if unknown is None else unknown)
+        self._unknown = everywhere != np.inf
         self._precision = np.where(self._unknown, everywhere, 1.0)
         if not (self._precision > 0).all():
             raise InputError(

@@ -4,13 +4,12 @@ The engine needs Tᵀ H⁻¹ T and not X. Its estimate 2 TᵀX − XᵀHX rises 
 step, and falls short by the square of X's error.
 """
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from ffmservice.core.arrays import Array
+from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress
 from ffmservice.projection.projector import Projector
 
@@ -68,7 +67,7 @@ class ProbeSolver:
     ) -> Solution:
         """Stop when the values are within about `tolerance`. `start` may have any scale."""
         # BLAS threads would spin between the ramp's products, on the cores that the rays need.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             return self._iterate(targets, start, tolerance, progress)
 
     def _iterate(
@@ -182,8 +181,3 @@ def _pseudo_inverse(products: Array) -> Array:
     return scales * np.linalg.pinv(
         scales * (products + products.T) / 2, _RESOLUTION, hermitian=True
     )
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()

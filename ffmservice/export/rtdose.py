@@ -17,13 +17,11 @@ _LARGEST_STORED = 65_000
 """16 bits resolve 0.002% of the peak, and dciodvfy cannot read 32."""
 
 
-def write_rtdose(
-    dose_mgy: Volume, patient: Patient, path: Path, description: str = "", plan_uid: str = ""
-) -> None:
+def write_rtdose(dose_mgy: Volume, patient: Patient, path: Path, description: str = "") -> None:
     """Write the dose in Gy, on axial slices in the patient's frame of reference.
 
-    An RT Dose must refer to an RT Plan. Without `plan_uid` it refers to one that does not exist,
-    so that no system takes it for the dose of a treatment plan.
+    An RT Dose must refer to an RT Plan. This one names a plan that does not exist, so that no
+    system takes it for the dose of a treatment plan.
     """
     if not np.isfinite(dose_mgy.values).all():
         raise ValueError("the dose is not finite")
@@ -48,7 +46,7 @@ def write_rtdose(
     dataset.TissueHeterogeneityCorrection = "IMAGE"
     plan = Dataset()
     plan.ReferencedSOPClassUID = RTPlanStorage
-    plan.ReferencedSOPInstanceUID = plan_uid or dicom.new_uid()
+    plan.ReferencedSOPInstanceUID = dicom.new_uid()
     dataset.ReferencedRTPlanSequence = [plan]
 
     dataset.SamplesPerPixel = 1

@@ -64,10 +64,10 @@ def test_running_out_of_steps_shows(case, monkeypatch):
 
 def test_known_voxels_and_a_map_of_precision(case):
     precision = case.precision * 10 ** np.random.default_rng(0).uniform(-1, 2, case.grid.shape)
-    precision[:, :, 7] = np.inf
+    precision[:, :, 7] = precision[~case.body] = np.inf
     weights = sixteen_voxels(case)
-    loss = MatrixFreeLoss(case.projector, weights, precision, case.body, tolerance=1e-6)
-    exact = ExactLoss(case.matrix, weighting(weights), np.where(case.body, precision, np.inf))
+    loss = MatrixFreeLoss(case.projector, weights, precision, tolerance=1e-6)
+    exact = ExactLoss(case.matrix, weighting(weights), precision)
     found, expected = loss.score(case.information), exact.score(case.information)
     assert found.loss == pytest.approx(expected.loss, rel=1e-4, abs=0)
     np.testing.assert_allclose(found.slope, expected.slope, atol=2e-3 * expected.slope.max())
