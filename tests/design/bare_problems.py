@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ffmservice.design.bare import Problem
+from ffmservice import Problem
 from tests.support import module
 
 BINS, UNKNOWNS = 40, 8

@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from benchmarks.measure.solve_accuracy import STATED_OPTIMA
+from ffmservice import load_problem, solve
 from ffmservice.core.errors import InfeasibleError, InputError
-from ffmservice.design.bare import load_problem, solve
 from tests.design.bare_problems import (
     BINS,
     UNKNOWNS,
