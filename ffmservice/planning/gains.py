@@ -30,10 +30,10 @@ class Gains:
 def fast_gains(scene: Scene, scan: Scan, engine: Engine, progress: Progress) -> Gains:
     conventional = conventional_scan(scene, scan.beamlets, engine, None, progress)
     loss = engine.loss.score(scan.beamlets.information).loss
-    over = {
-        name: engine.loss.score(baseline.information).loss / loss
-        for name, baseline in _at_equal_dose(scene, scan.beamlets, conventional).items()
-    }
+    over = {}
+    for name, baseline in _at_equal_dose(scene, scan.beamlets, conventional).items():
+        progress(f"Scoring the {name} baseline", 1)
+        over[name] = engine.loss.score(baseline.information).loss / loss
     return Gains(over, conventional, loss)
 
 

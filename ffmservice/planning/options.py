@@ -2,7 +2,14 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    field_validator,
+    model_validator,
+)
 
 from ffmservice.core.settings import Settings
 from ffmservice.geometry.case import Sex
@@ -15,12 +22,16 @@ Goal = Literal["least-noise", "least-dose", "least-peak-noise"]
 
 _VOXELS_ACROSS = 56
 
+# Protobuf's maps keep no order, so a plan must not depend on it.
+_SORTED = AfterValidator(lambda by_name: dict(sorted(by_name.items())))
+_Amounts = Annotated[dict[str, PositiveFloat], _SORTED]
+
 
 class Limits(Settings):
     """Constraints beside the effective dose. A name is a structure's, or a tissue's."""
 
-    organ_mean_mgy: dict[str, PositiveFloat] = Field(default_factory=dict)
-    voxel_max_mgy: dict[str, PositiveFloat] = Field(default_factory=dict)
+    organ_mean_mgy: _Amounts = Field(default_factory=dict)
+    voxel_max_mgy: _Amounts = Field(default_factory=dict)
     """The name "body" stands for the whole patient."""
     total_mas: PositiveFloat | None = None
     total_photons: PositiveFloat | None = None
@@ -40,7 +51,7 @@ class Prior(Settings):
     known_support: bool = False
     """Whether the air around the patient and the couch is known to be empty."""
     known_structures: tuple[str, ...] = ()
-    uncertainty_hu: dict[str, PositiveFloat] = Field(default_factory=dict)
+    uncertainty_hu: _Amounts = Field(default_factory=dict)
     """The standard deviation of each voxel, by structure or for "body"."""
 
 
@@ -77,9 +88,9 @@ class PlanOptions(Settings):
     scan_margin_mm: Annotated[float, Field(ge=0, le=200)] = 20.0
 
     sex: Sex | None = None
-    tissues: dict[str, str] = Field(default_factory=dict)
+    tissues: Annotated[dict[str, str], _SORTED] = Field(default_factory=dict)
     """Overrides of the tissue that a structure stands for; "none" leaves it out."""
-    structure_weights: dict[str, NonNegativeFloat] = Field(default_factory=dict)
+    structure_weights: Annotated[dict[str, NonNegativeFloat], _SORTED] = Field(default_factory=dict)
     """The user's own tissue weights, by structure."""
     sensitivity_absolute: bool = False
     hounsfield_table: HounsfieldTable | None = None

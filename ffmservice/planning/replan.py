@@ -54,12 +54,13 @@ def replan(
         physics, acquisition, options = with_pilot(physics, acquisition, options, pilot, updating)
     acquisition = aim(acquisition, physics.anatomy, options)
     if not _near(acquisition, physics.binning.acquisition):
-        physics = PatientPhysics.simulate(physics.anatomy, acquisition, options, progress)
+        report = part(progress, 0.3, 0.6)
+        physics = PatientPhysics.simulate(physics.anatomy, acquisition, options, report)
     scene = Scene(physics, acquisition, options)
     start = None
     if scene.binning.shape[0] == before.binning.shape[0] and earlier.program.device.deliverable:
         start = Design(scene.protocol, path_of(earlier.program, before.binning))
-    scan = fast_scan(scene, progress, start)
+    scan = fast_scan(scene, part(progress, 0.6, 1), start)
     patient, reconstruction = scene.anatomy.patient, options.planned_reconstruction
     schedule = to_schedule(scan.program, patient, couch, reconstruction)
     return Plan(

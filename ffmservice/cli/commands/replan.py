@@ -26,6 +26,7 @@ def command(
         list[Path] | None, Option(metavar="INPUT", help="Today's pilot; may be repeated.")
     ] = None,
     series: selection.SeriesOption = None,
+    registration: selection.RegistrationOption = None,
     pilot_set: selection.PilotSetOption = None,
     patient_position: selection.PatientPositionOption = None,
     rtdose: RtDoseFlag = False,
@@ -39,12 +40,16 @@ def command(
       ffm replan plan/ --couch 3,-2,0.5 --out today/
       ffm replan plan/ --pilot cbct/ --out today/
     """
-    if not pilot and (series or pilot_set or patient_position):
+    if not pilot and (series or registration or pilot_set or patient_position):
         raise InputError(
-            "OPTION_INVALID", "--series, --pilot-set and --patient-position describe a --pilot."
+            "OPTION_MISSING",
+            "--series, --registration, --pilot-set and --patient-position describe a --pilot.",
         )
     chosen, _ = selection.parse_selection(
-        series=series, patient_position=patient_position, pilot_set=pilot_set
+        series=series,
+        registration=registration,
+        patient_position=patient_position,
+        pilot_set=pilot_set,
     )
     with progress_bar() as progress:
         with plan_folder(out, overwrite) as staging:

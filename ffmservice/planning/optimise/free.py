@@ -33,15 +33,19 @@ class FreeDesigner:
         rho = beam.information / beam.fluence
         fluence = (start.beamlets if start else scene.protocol).fluence
         steps = _STEPS_PER_ROUND * brief.rounds
+
+        def report(_: str, done: float) -> None:
+            progress("Optimising free bins", done)  # a few steps do not aim at a certificate
+
         if brief.max_loss:
             cost = beam.mean(scene.cost_msv).astype(float)
             fluence = least_dose(
                 brief.loss, rho, feasible, cost, brief.max_loss, fluence,
-                gap=5 * _GAP, max_steps=20 + 3 * steps, progress=progress,
+                gap=5 * _GAP, max_steps=20 + 3 * steps, progress=report,
             ).q  # fmt: skip
         else:
             fluence = minimise(
-                brief.loss, rho, feasible, fluence, gap=_GAP, max_steps=steps, progress=progress
+                brief.loss, rho, feasible, fluence, gap=_GAP, max_steps=steps, progress=report
             ).q
         return Design(replace(beam, fluence=fluence))
 

@@ -128,6 +128,8 @@ def design_binning(acquisition: Acquisition, hu: Volume, voxel_mm: float) -> Bin
     frames_per_view = max(1, protocol.frames * 360 / abs(protocol.arc_deg) / views_per_turn)
     if abs(frames_per_view / round(frames_per_view) - 1) < 0.12:
         frames_per_view = round(frames_per_view)
+    elif frames_per_view < 3:  # views of one and two frames in turn would make the controls zigzag
+        frames_per_view = math.floor(frames_per_view)
     views = round(acquisition.frame_count / frames_per_view)
     if views * rows * columns > _MOST_BINS:
         raise InputError(
