@@ -8,7 +8,7 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.core.progress import Progress, silent
 from ffmservice.dose.interactions import JOULES_PER_KEV
-from ffmservice.dose.patient import Patient
+from ffmservice.dose.patient import ContinuedCt
 from ffmservice.dose.transport import batch_sizes, mean_and_error, run_batches
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.views import ScanGeometry
@@ -76,7 +76,7 @@ def simulate_dose(
     Each of `weights` lies on the grid of `hu`, and gets a total with its standard error.
     """
     source = BinSource(geometry, energies_kev, photons)
-    patient = Patient(hu, table, float(np.max(energies_kev)))
+    patient = ContinuedCt(hu, table, float(np.max(energies_kev)))
     sizes, flat_weights = batch_sizes(histories), [one.ravel() for one in weights]
 
     def work(batch: int, random: np.random.Generator) -> tuple[Array, Array, list[float]]:

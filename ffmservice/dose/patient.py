@@ -23,7 +23,7 @@ def continued(hu: Array, slices: int) -> Array:
     return np.concatenate([np.tile(first, (slices, 1, 1)), hu, np.tile(last, (slices, 1, 1))])
 
 
-class Patient:
+class ContinuedCt:
     """A CT, ready for transport. Its continuation scatters and attenuates, but is not scored."""
 
     def __init__(self, hu: Volume, table: HounsfieldTable, max_kev: float) -> None:

@@ -10,7 +10,7 @@ from ffmservice.core.progress import Progress
 from ffmservice.dose.beamlets import Beamlets
 from ffmservice.dose.cells import Cells
 from ffmservice.dose.interactions import absorption_per_mm
-from ffmservice.dose.patient import Patient
+from ffmservice.dose.patient import ContinuedCt
 from ffmservice.dose.scatter import SIMULATED_NODES, ScatterResponse, to_half
 from ffmservice.dose.transport import run_batches
 from ffmservice.geometry.grid import Volume
@@ -44,7 +44,7 @@ def simulate_scatter(
     grid, density = hu.grid, table.densities_g_cm3(hu.values)
     beamlets, cells, filled = _layout(hu, density, geometry)
     energies_kev = np.exp(np.interp(SIMULATED_NODES, range(len(nodes_kev)), np.log(nodes_kev)))
-    patient = Patient(hu, table, float(energies_kev[-1]))
+    patient = ContinuedCt(hu, table, float(energies_kev[-1]))
     column_of_cell = np.full(math.prod(cells.shape), len(filled), np.int32)
     column_of_cell[filled] = range(len(filled))
     columns = column_of_cell[cells.of_voxels().ravel()]
