@@ -28,7 +28,7 @@ class Grid:
         center_mm: ArrayLike = (0.0, 0.0, 0.0),
         axes: ArrayLike = ((0, 0, 1), (0, 1, 0), (1, 0, 0)),
     ) -> "Grid":
-        """A grid about `center_mm` (x, y, z). `spacing_mm` and the unit `axes` go in index order."""
+        """A grid about `center_mm` (x, y, z). `spacing_mm` and unit `axes` go in index order."""
         steps = np.asarray(axes, float).T * np.asarray(spacing_mm, float)
         affine = np.eye(4)
         affine[:3, :3] = steps
