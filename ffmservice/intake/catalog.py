@@ -57,7 +57,6 @@ class Catalog:
     def contents(self) -> dict[str, int]:
         """How many objects there are of each kind."""
         counts = Counter({"CT series": len(self.series), "CT localizer": len(self.localizers)})
-        objects: list[StructureSet | RtPlan | Registration]
         objects = [*self.structure_sets, *self.plans, *self.registrations]
         files = (*self.rt_images, *(item.file for item in objects), *self.other_dicom)
         counts.update(map(_kind_name, files))

@@ -30,8 +30,6 @@ _OTHER_UNITS = re.compile(r"^(US|OD|ED|EDW|PCT|SPR|RSP)$|MG|Z_?EFF|[/%^]")
 class LoadedCt:
     volume: Volume
     """In HU, as float32, and nowhere below air."""
-    field_of_view_mm: float
-    """The reconstruction's diameter; 0 if the files do not give it."""
     digest: str
     warnings: tuple[str, ...]
 
@@ -84,7 +82,7 @@ def load_ct(series: Series, progress: Progress = silent) -> LoadedCt:
         *(note for note, applies in notes.items() if applies),
         *image_warnings(volume, diameter_mm, series.title),
     )
-    return LoadedCt(volume, diameter_mm, joint_digest(file.digest for file in files), warnings)
+    return LoadedCt(volume, joint_digest(file.digest for file in files), warnings)
 
 
 def _check_units(series: Series) -> str:

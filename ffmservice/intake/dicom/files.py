@@ -109,6 +109,29 @@ class DicomFile:
         return dataset
 
 
+@dataclass(frozen=True, eq=False)
+class DicomObject:
+    """What has been read from one file, and goes by that file's names."""
+
+    file: DicomFile
+
+    @property
+    def uid(self) -> str:
+        return self.file.uid
+
+    @property
+    def label(self) -> str:
+        return self.file.label
+
+    @property
+    def title(self) -> str:
+        return self.file.title
+
+    @property
+    def patient(self) -> Patient:
+        return self.file.patient
+
+
 @dataclass(frozen=True)
 class DamagedFile:
     """A DICOM file that cannot be parsed, and what its first bytes say of it."""

@@ -8,7 +8,7 @@ from pydicom.dataset import Dataset
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
-from ffmservice.intake.dicom.files import DicomFile, Kind, reading
+from ffmservice.intake.dicom.files import DicomFile, DicomObject, Kind, reading
 from ffmservice.intake.dicom.values import items, numbers, text
 from ffmservice.intake.limits import MAX_COORDINATE_MM
 
@@ -16,24 +16,11 @@ _RIGID_TOLERANCE = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Registration:
-    file: DicomFile
+class Registration(DicomObject):
     to_own_frame: dict[str, Array]
     """By frame of reference, the 4 × 4 matrix that takes its points into the object's own frame."""
     moves_within_frame: bool
     """Whether it also registers two series that share one frame of reference."""
-
-    @property
-    def uid(self) -> str:
-        return self.file.uid
-
-    @property
-    def label(self) -> str:
-        return self.file.label
-
-    @property
-    def title(self) -> str:
-        return self.file.title
 
     @property
     def deformable(self) -> bool:

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from ffmservice.geometry.case import Isocenter, Patient
-from ffmservice.intake.dicom.files import DicomFile, reading
+from ffmservice.geometry.case import Isocenter
+from ffmservice.intake.dicom.files import DicomFile, DicomObject, reading
 from ffmservice.intake.dicom.values import items, points, text
 
 _SEQUENCES = (
@@ -13,29 +13,12 @@ _SEQUENCES = (
 
 
 @dataclass(frozen=True, eq=False)
-class RtPlan:
-    file: DicomFile
+class RtPlan(DicomObject):
     isocenters: tuple[Isocenter, ...]
     """One for each treatment beam, named after it; of the set-up beams if there is no other."""
     structure_set_uids: frozenset[str]
     positions: frozenset[str]
     """How the patient is to lie for the treatment, such as HFS."""
-
-    @property
-    def uid(self) -> str:
-        return self.file.uid
-
-    @property
-    def label(self) -> str:
-        return self.file.label
-
-    @property
-    def title(self) -> str:
-        return self.file.title
-
-    @property
-    def patient(self) -> Patient:
-        return self.file.patient
 
 
 def read_rt_plan(file: DicomFile) -> RtPlan:

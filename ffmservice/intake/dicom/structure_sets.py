@@ -2,35 +2,18 @@
 
 from dataclasses import dataclass
 
-from ffmservice.geometry.case import Patient, Structure
-from ffmservice.intake.dicom.files import DicomFile, Kind, reading
+from ffmservice.geometry.case import Structure
+from ffmservice.intake.dicom.files import DicomFile, DicomObject, Kind, reading
 from ffmservice.intake.dicom.values import items, text
 
 
 @dataclass(frozen=True, eq=False)
-class StructureSet:
+class StructureSet(DicomObject):
     """An RTSTRUCT or a SEG, before its structures are read."""
 
-    file: DicomFile
     frame_uids: tuple[str, ...]
     """The frames of reference of its structures; nearly always one."""
     series_uids: frozenset[str]
-
-    @property
-    def uid(self) -> str:
-        return self.file.uid
-
-    @property
-    def label(self) -> str:
-        return self.file.label
-
-    @property
-    def title(self) -> str:
-        return self.file.title
-
-    @property
-    def patient(self) -> Patient:
-        return self.file.patient
 
 
 @dataclass(frozen=True, eq=False)
