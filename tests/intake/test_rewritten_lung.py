@@ -85,31 +85,37 @@ def read_lung(folder, rewrite):
     return read_case([clinic.save(folder, rewrite(images), images, structures)])
 
 
-def figures(case):
+def figures(case, voxel_mm):
     scanner = scanner_preset("truebeam-thorax")
     if case.patient.position.startswith("FF"):
         # Feet first, an offset panel looks past the patient's other side: another scan. Mirrored,
         # the machine sends the same rays through the patient as it does head first.
-        detector, protocol = scanner.detector, scanner.protocol
+        detector, bowtie, protocol = scanner.detector, scanner.bowtie, scanner.protocol
         scanner = scanner.changed(
+            bowtie=bowtie.changed(
+                fan_angle_deg=[-angle for angle in bowtie.fan_angle_deg[::-1]],
+                thickness_mm=bowtie.thickness_mm[::-1],
+            ),
             detector=detector.changed(offset_mm=-detector.offset_mm),
             protocol=protocol.changed(
                 start_angle_deg=-protocol.start_angle_deg, arc_deg=-protocol.arc_deg
             ),
         )
-    planned = plan(case, PlanOptions(roi="PTV-1", scanner=scanner, voxel_mm=16, scatter=False))
+    planned = plan(
+        case, PlanOptions(roi="PTV-1", scanner=scanner, voxel_mm=voxel_mm, scatter=False)
+    )
     return planned.summary["gain"]["conventional"], planned.exposure(None).organ_doses_mgy
 
 
 @pytest.fixture(scope="module")
 def original(tmp_path_factory):
     case = read_lung(tmp_path_factory.mktemp("lung"), lambda images: [])
-    return case, figures(case)
+    return case, functools.cache(functools.partial(figures, case))
 
 
 @pytest.mark.parametrize("name", REWRITES)
 def test_the_same_anatomy_organ_doses_and_gain(tmp_path, original, name):
-    expected, (expected_gain, expected_mgy) = original
+    expected, expected_figures = original
     case = read_lung(tmp_path, REWRITES[name])
     transform = MOVES.get(name, np.eye(4))
 
@@ -126,10 +132,13 @@ def test_the_same_anatomy_organ_doses_and_gain(tmp_path, original, name):
     isocenter_mm = clinic.apply(transform, expected.isocenters[0].position_mm)
     np.testing.assert_allclose(case.isocenters[0].position_mm, isocenter_mm, atol=0.01)
 
-    gain, doses_mgy = figures(case)
-    assert gain == pytest.approx(expected_gain, rel=0.01)
-    # A pitched patient lies otherwise in the beam, so other tissue is in the scan range.
-    if name != "moved about three axes":
-        least_mgy = 0.01 * max(expected_mgy.values())
-        assert doses_mgy == pytest.approx(expected_mgy, rel=0.05, abs=least_mgy)
-    print(name, gain / expected_gain, max(abs(doses_mgy[k] / v - 1) for k, v in expected_mgy.items() if v > 0.1))
+    if name == "moved about three axes":
+        return  # a pitched patient has other tissue in the scan range, so it is another scan
+    # A rolled patient meets the design grid otherwise, which a coarse one does not forgive.
+    voxel_mm, gain_share, dose_share = (None, 0.01, 0.05) if name in MOVES else (16, 1e-3, 2e-3)
+    expected_gain, expected_mgy = expected_figures(voxel_mm)
+    gain, doses_mgy = figures(case, voxel_mm)
+    assert gain == pytest.approx(expected_gain, rel=gain_share)
+    doses_mgy = dict.fromkeys(expected_mgy, 0.0) | doses_mgy  # an organ at the CT's very end
+    least_mgy = dose_share / 5 * max(expected_mgy.values())
+    assert doses_mgy == pytest.approx(expected_mgy, rel=dose_share, abs=least_mgy)
