@@ -112,12 +112,21 @@ class Device(ABC, Generic[SettingsT]):
 class LinearDevice(Device[SettingsT]):
     """A device whose levels are a fixed mix of its controls."""
 
+    _last_basis: tuple[Beam, Array] | None = None
+
     @abstractmethod
     def basis(self, beam: Beam) -> Array:
         """[rows or 1, columns, axes]: the level that one mm of each control adds."""
 
     def levels(self, controls_mm: Array, beam: Beam) -> Array:
-        return np.tensordot(controls_mm, self.basis(beam), axes=(1, 2))
+        return np.tensordot(controls_mm, self._basis_of(beam), axes=(1, 2))
 
     def jacobian(self, controls_mm: Array, beam: Beam) -> Array:
-        return self.basis(beam)[None]
+        return self._basis_of(beam)[None]
+
+    def _basis_of(self, beam: Beam) -> Array:
+        """The planner asks about one beam many times in a row."""
+        last = self._last_basis
+        if last is None or last[0] is not beam:
+            last = self._last_basis = beam, self.basis(beam)
+        return last[1]
