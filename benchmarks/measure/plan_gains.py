@@ -34,6 +34,7 @@ def run():
                 yield Figure(f"{case}: gain over {baseline}", gain, at_least=1.1)
             crossed = summary["gain_by_reconstruction"][other]["conventional"]
             yield Figure(f"{case}: gain under a {other} reconstruction", crossed)
+            yield Figure(f"{case}: gain for bone", summary["bone_gain"])
             yield Figure(f"{case}: dose", summary["effective_dose_msv"], "mSv")
             load = summary["total_mas"] / summary["protocol_mas"]
             yield Figure(f"{case}: tube load over the protocol's", load)

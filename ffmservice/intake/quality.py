@@ -31,7 +31,8 @@ def image_warnings(ct: Volume, field_of_view_mm: float, title: str) -> list[str]
     if metal_cc >= _LEAST_METAL_CC:
         found.append(
             f"{title} seems to hold metal: {metal_cc:.2f} cc is above {_METAL_HU:.0f} HU. "
-            "Attenuation and dose near it are less sure."
+            "Unless --hounsfield-table names it, it counts as dense bone, so the rays behind it "
+            "are darker than planned."
         )
     return found
 

@@ -16,6 +16,7 @@ from ffmservice.planning.cautions import cautions
 from ffmservice.planning.gains import (
     Gains,
     at_dose,
+    bone_gain,
     fast_gains,
     ideal_gain,
     peak_gain,
@@ -90,6 +91,7 @@ def assess(
         "gain_method": _METHODS["refined" if refinement else reconstruction],
         "reconstruction": reconstruction,
         "gain_by_reconstruction": {kind: each.over for kind, each in by_kind.items()},
+        "bone_gain": bone_gain(beamlets, scans["conventional"], engine),
         "ideal_gain": ideal,
         "peak_gain": peak_gain(scene, scan, engine) if peak else None,
         "pilot_dose_msv": facts["pilot_dose_msv"],

@@ -12,6 +12,7 @@ from ffmservice.planning.scene.scene import Scene
 
 _NOTICEABLE = 0.03
 _UNEVEN = 0.5
+_HEAVY_LOAD = 2.0
 
 
 def cautions(
@@ -41,13 +42,28 @@ def _about_gain(summary: Mapping[str, Any]) -> Iterator[str]:
             f"The gain is {gain:.2f}: at equal dose the conventional scan, which keeps none of "
             "your own limits, has less noise on average."
         )
+    if gain > 1 + _NOTICEABLE and summary["bone_gain"] < 1 + (gain - 1) / 2:
+        yield (
+            f"The gain is for soft-tissue contrast. The device hardens the beam, so for bone it is "
+            f"{summary['bone_gain']:.2f}, and for iodine less."
+        )
+    ours, theirs = (summary["scans"][s]["effective_dose_msv"] for s in ("plan", "conventional"))
+    if abs(theirs / ours - 1) > _NOTICEABLE:
+        yield (
+            "The gain is at equal dose by your own weights. At equal effective dose it is "
+            f"{gain * theirs / ours:.2f}."
+        )
+    if summary["total_mas"] > _HEAVY_LOAD * summary["protocol_mas"]:
+        yield (
+            f"The plan takes {summary['total_mas']:.0f} mAs, against the protocol's "
+            f"{summary['protocol_mas']:.0f}. If the tube cannot bear that, give --total-mas."
+        )
     if gain > 1.005 and summary["gain_after_pilot"] < 1:
         yield "The pilot took more dose than this plan saves."
     if not summary["refinement"] and gain > 1.01 * (summary["ideal_gain"] or gain):
         yield (
             f"The gain of {gain:.2f} passes that of free bins, {summary['ideal_gain']:.2f}: "
-            f"the device also hardens the beam, at {summary['total_mas']:.0f} mAs against the "
-            f"protocol's {summary['protocol_mas']:.0f}. A fixed filter would give that part too."
+            f"the device also hardens the beam. A fixed filter would give that part too."
         )
 
 

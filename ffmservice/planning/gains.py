@@ -96,6 +96,13 @@ def peak_gain(scene: Scene, scan: Scan, engine: Engine) -> float:
     return theirs / ours
 
 
+def bone_gain(ours: Beamlets, theirs: Beamlets, engine: Engine) -> float:
+    """Of two scans at one dose, for the contrast of bone, which a harder beam loses faster."""
+    return engine.loss.score(theirs.bone_information).loss / (
+        engine.loss.score(ours.bone_information).loss
+    )
+
+
 def at_dose(scene: Scene, beamlets: Beamlets, dose_msv: float) -> Beamlets:
     return beamlets.scaled(dose_msv / beamlets.total(scene.cost_msv))
 

@@ -37,6 +37,16 @@ def test_each_baseline_is_better_than_the_one_before(reconstruction):
     assert_playable(made.baselines["conventional"])
 
 
+def test_bone_gains_less_behind_iron_and_more_behind_slits():
+    hardened = plain().summary
+    assert hardened["bone_gain"] < 0.93 * hardened["gain"]["conventional"]
+    bowtie = plain("bowtie").summary
+    assert bowtie["bone_gain"] == pytest.approx(1, abs=2e-3)
+    assert (
+        plain("aperture").summary["bone_gain"] > plain("aperture").summary["gain"]["conventional"]
+    )
+
+
 def test_a_statistical_plan_warns_that_stock_fdk_would_spoil_it():
     summary = planned(reconstruction="statistical", device="ideal").summary
     assert summary["gain_by_reconstruction"]["stock"]["conventional"] < 1
@@ -77,6 +87,7 @@ def test_raising_an_organs_weight_lowers_its_dose():
     assert organ_mgy(weighted, "Breast_R") < 0.9 * organ_mgy(plain(), "Breast_R")
     scans = weighted.summary["scans"]
     assert scans["plan"]["effective_dose_msv"] <= scans["protocol"]["effective_dose_msv"]
+    assert any("At equal effective dose" in text for text in weighted.summary["warnings"])
 
 
 def test_a_users_map_steers_the_dose_whatever_its_scale():

@@ -49,7 +49,8 @@ def beam_warnings(
         if gap_mm < -0.5:
             warnings.append(
                 f"The beam reaches {-gap_mm:.0f} mm past the {end} end of the CT. The patient is "
-                "taken to go on like the last slice; use a longer CT or a shorter scan range."
+                "taken to go on like the last slice, and organ doses and limits leave that part "
+                "out; use a longer CT or a shorter scan range."
             )
         elif gap_mm < _SCATTER_REACH_MM:
             warnings.append(

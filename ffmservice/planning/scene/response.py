@@ -1,6 +1,7 @@
 """What one photon does in each bin, at each hardness that a device can give the beam."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from ffmservice.design.controls.terms import LevelTable, hardness_nodes, horner,
 from ffmservice.devices.base import Device
 from ffmservice.geometry.scanner import Scanner
 from ffmservice.physics.materials import BONE, REFERENCE_KEV, WATER
-from ffmservice.physics.spectrum import Spectrum, node_shares, tube_spectrum
+from ffmservice.physics.spectrum import node_shares, tube_spectrum
 from ffmservice.reconstruction.hardening import detected_shares
 
 _LEVELS = 513
@@ -59,11 +60,8 @@ class Response:
         at_nodes = shapes[:1] if neutral else node_shares(nodes, hardness) @ shapes
         self._dose_shares = at_nodes @ node_shares(spectrum.energies_kev, dose_kev)
 
-        sums = at_nodes * _detector_weights(device.scanner, spectrum)[:, None]
-        weights = sums @ node_shares(spectrum.energies_kev, attenuation.energies_kev)
-        transmission, contrast, variance = (
-            weights.astype(np.float32) @ attenuation.passed
-        ).reshape(3, len(nodes), *attenuation.shape)
+        self._at_nodes, self._attenuation = at_nodes, attenuation
+        transmission, contrast, variance = self._detected(WATER.attenuation_per_mm)
         self.transmission_at_nodes = transmission
         self.information_at_nodes = contrast / variance * contrast
         """The inverse variance that one photon gives the line integral at the reference energy."""
@@ -84,6 +82,29 @@ class Response:
 
     def information(self, hardness: Array) -> Array:
         return np.exp(horner(self._log_information, hardness))
+
+    def bone_information(self, hardness: Array) -> Array:
+        """As `information`, for the contrast of bone against water."""
+        return np.exp(horner(self._log_bone_information, hardness))
+
+    def _detected(self, per_mm: Callable[[Any], Array]) -> Array:
+        """[3, nodes, ...]: a photon's part in the count, the signal's contrast, and its variance.
+
+        The detector sums energy. Contrast is that of `per_mm`, relative to the reference energy.
+        """
+        attenuation, kev = self._attenuation, self._attenuation.spectrum.energies_kev
+        absorbed = detected_shares(self.device.scanner.detector, kev)
+        contrast = per_mm(kev) / per_mm(REFERENCE_KEV)
+        parts = np.stack([np.ones_like(kev), absorbed * kev * contrast, absorbed * kev**2])
+        weights = self._at_nodes * parts[:, None] @ node_shares(kev, attenuation.energies_kev)
+        return (weights.astype(np.float32) @ attenuation.passed).reshape(3, -1, *attenuation.shape)
+
+    @functools.cached_property
+    def _log_bone_information(self) -> Array:
+        _, contrast, variance = self._detected(
+            lambda kev: BONE.attenuation_per_mm(kev) - WATER.attenuation_per_mm(kev)
+        )
+        return log_polynomial(contrast / variance * contrast)
 
     @functools.cached_property
     def _log_transmission(self) -> Array:
@@ -112,6 +133,10 @@ class Beamlets:
     def information(self) -> Array:
         return self.fluence * self.evenness * self.response.information(self.hardness)
 
+    @property
+    def bone_information(self) -> Array:
+        return self.fluence * self.evenness * self.response.bone_information(self.hardness)
+
     def by_energy(self) -> Array:
         """[energies, views, rows, columns], as the dose model takes it."""
         return self._dose_shares * self.fluence.astype(np.float32)
@@ -129,14 +154,3 @@ class Beamlets:
     @functools.cached_property
     def _dose_shares(self) -> Array:
         return self.response.dose_shares(self.hardness)
-
-
-def _detector_weights(scanner: Scanner, spectrum: Spectrum) -> Array:
-    """[3, energies]: a photon's part in the count, in the signal's contrast, and in its variance.
-
-    The detector sums energy. Contrast is that of water, relative to the reference energy.
-    """
-    kev = spectrum.energies_kev
-    absorbed = detected_shares(scanner.detector, kev)
-    contrast = WATER.attenuation_per_mm(kev) / WATER.attenuation_per_mm(REFERENCE_KEV)
-    return np.stack([np.ones_like(kev), absorbed * kev * contrast, absorbed * kev**2])

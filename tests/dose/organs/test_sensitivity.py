@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -74,6 +76,17 @@ def test_an_organ_that_the_scan_cuts_has_the_reference_mass():
         lungs = found.organs["lungs"]
         assert lungs.mass_kg == pytest.approx(reference_kg)
         assert share_in_scan(found, lungs) == pytest.approx(LUNG_KG / reference_kg, rel=0.02)
+
+
+def test_a_childs_cut_organ_is_not_given_an_adults_mass():
+    adult, smaller = manikin(LUNGS, -410, -700), np.diag([0.6, 0.6, 0.6, 1])
+
+    def shrunk(volume):
+        return Volume(volume.values, Grid(volume.grid.shape, smaller @ volume.grid.affine))
+
+    lungs = [replace(each, coverage=shrunk(each.coverage)) for each in adult.structures]
+    found = build(replace(adult, ct=shrunk(adult.ct), structures=tuple(lungs)))
+    assert found.organs["lungs"].mass_kg == pytest.approx(1.2 * 0.6**3, rel=0.3)
 
 
 def test_an_organ_drawn_twice_counts_once():
