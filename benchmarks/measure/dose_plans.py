@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.figures import SHARED, Figure
-from benchmarks.measure.device_gains import CASES
+from benchmarks import cases
+from benchmarks.figures import Figure
 from ffmservice.core.arrays import Array
 from ffmservice.devices.base import Beam
 from ffmservice.devices.program import Program
@@ -13,9 +13,7 @@ from ffmservice.dose.direct import simulate_dose
 from ffmservice.geometry.case import Case
 from ffmservice.geometry.couch import CouchPose
 from ffmservice.geometry.views import ScanGeometry
-from ffmservice.intake.reader import read_case
 from ffmservice.physics.spectrum import node_shares, tube_spectrum
-from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.planner import plan, plan_scene, set_scene
 from ffmservice.planning.replan import replan
 from ffmservice.planning.result import Plan
@@ -30,10 +28,10 @@ _NOTABLE_SHARE = 0.1
 
 
 def run() -> Iterator[Figure]:
-    for name, (archive, roi) in CASES.items():
-        case = read_case([SHARED / "dicom" / archive])
+    for name in ("lung", "abdomen"):
+        case = cases.case(name)
         for scanner in _SCANNERS:
-            options = PlanOptions.parse({"roi": roi, "scanner": scanner, "device": "wedge"})
+            options = cases.options(name, scanner=scanner)
             title, scene = f"{name}, {scanner}", set_scene(case, options)
             planned = plan_scene(scene)
             yield from _against_direct_run(title, planned, scene)

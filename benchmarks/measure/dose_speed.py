@@ -5,14 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import tg195
+from benchmarks import cases, tg195
 from benchmarks.figures import SHARED, Figure, best_seconds
-from benchmarks.measure.device_gains import CASES
 from ffmservice.core.kernels import one_blas_thread
 from ffmservice.dose.scene import Scene, run_scene
-from ffmservice.intake.reader import read_case
 from ffmservice.physics.spectrum import read_spectrum
-from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.planner import plan, set_scene
 
 _PHOTONS = 10_000_000
@@ -23,9 +20,8 @@ def run() -> Iterator[Figure]:
         "32 cm cylinder, set-up included", _histories_per_second() / 1e6, "M/s", at_least=2
     )
 
-    archive, roi = CASES["lung"]
-    case = read_case([SHARED / "dicom" / archive])
-    options = PlanOptions.parse({"roi": roi, "scanner": "truebeam-thorax", "device": "wedge"})
+    case = cases.case("lung")
+    options = cases.options("lung")
     with_scatter, without = (
         best_seconds(partial(plan, case, options.changed(scatter=scatter)), repeats=2)
         for scatter in (True, False)

@@ -135,6 +135,11 @@ class Scanner(Settings):
         """The longest field along the rotation axis, at the isocentre."""
         return self.detector.rows * self.detector.row_pitch_mm / self.magnification
 
+    @property
+    def full_exposure_mas(self) -> float:
+        """Of one frame, at the highest current."""
+        return self.tube.max_current_ma * self.protocol.pulse_ms / 1000
+
     def digest(self) -> str:
         """Of all but the voltage, current and start angle, which a schedule may choose."""
         chosen = dict.fromkeys(("kvp", "current_ma", "start_angle_deg"), 0.0)

@@ -16,14 +16,14 @@ from ffmservice.planning.options import Limits, PlanOptions
 from ffmservice.planning.scene.physics import PatientPhysics
 from ffmservice.planning.scene.scene import Scene
 
-Designer = Callable[[Scene, Progress], Scan]
+_Planner = Callable[[Scene, Progress], Scan]
 
 _ARC_STEP_DEG = 30
 _COARSER = 1.8
 
 
 def search_protocol(
-    scene: Scene, design: Designer, progress: Progress
+    scene: Scene, design: _Planner, progress: Progress
 ) -> tuple[Scene, Scan, dict[str, Any]]:
     """The best scene and its scan, never worse than the protocol's own, and what that gained."""
     options = scene.options
@@ -92,7 +92,7 @@ def _rescanned(original: Scene, physics: PatientPhysics, options: PlanOptions) -
     return Scene(physics, replace(original.acquisition, scanner=options.scanner), options)
 
 
-def _best_start_deg(scene: Scene, design: Designer, progress: Progress) -> float:
+def _best_start_deg(scene: Scene, design: _Planner, progress: Progress) -> float:
     """From coarse plans without scatter, which rank the arcs well enough."""
     options = scene.options.changed(
         voxel_mm=min(40, _COARSER * scene.options.design_voxel_mm),

@@ -147,7 +147,7 @@ def _motion(scene: Scene, axes: tuple[Axis, ...]) -> Motion:
     tube, protocol = scene.acquisition.scanner.tube, scene.acquisition.scanner.protocol
     slew_mas = tube.max_slew_ma_per_s / protocol.frame_rate_hz * protocol.pulse_ms / 1000
     least_mas = tube.min_current_ma * tube.min_pulse_ms / 1000
-    rows = [(least_mas, tube.max_current_ma * protocol.pulse_ms / 1000, slew_mas, slew_mas)]
+    rows = [(least_mas, scene.acquisition.scanner.full_exposure_mas, slew_mas, slew_mas)]
     for axis in axes:
         fall, rise = axis.frame_steps(protocol)
         top_mm = axis.min_mm + axis.steps * axis.step_mm

@@ -65,9 +65,8 @@ class FreeDesigner:
     def _scan(self, beamlets: Beamlets) -> Scan:
         """With the least exposure that would feed each view's brightest bin."""
         scene, scanner = self._scene, self._scene.acquisition.scanner
-        full_mas = scanner.tube.max_current_ma * scanner.protocol.pulse_ms / 1000
         shares = (beamlets.fluence / scene.full_fluence).max(axis=(1, 2))
-        exposure_mas = np.repeat(full_mas * shares, scene.binning.frames_per_view)
+        exposure_mas = np.repeat(scanner.full_exposure_mas * shares, scene.binning.frames_per_view)
         controls_mm = np.zeros((len(exposure_mas), 0))
         settings = tube_settings(exposure_mas, scanner)
         return Scan(Program(scene.acquisition, scene.open_beam, controls_mm, *settings), beamlets)
@@ -90,6 +89,6 @@ class FreeDesigner:
             limits.append(LinearLimit(PHOTONS, np.ones(full.shape), brief.total_photons))
         if brief.total_mas:
             # No tube's load is linear in free bins; a steady current within it is.
-            full_mas = scanner.tube.max_current_ma * scanner.protocol.pulse_ms / 1000
-            upper[TUBE_LOAD] = full * brief.total_mas / (full_mas * scene.acquisition.frame_count)
+            full_mas = scanner.full_exposure_mas * scene.acquisition.frame_count
+            upper[TUBE_LOAD] = full * brief.total_mas / full_mas
         return FeasibleSet(lower, upper, limits)

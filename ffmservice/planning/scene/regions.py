@@ -1,6 +1,7 @@
 """The regions and points that users name."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,7 +14,7 @@ from ffmservice.geometry.resampling import resample
 
 _SHAPES = {"sphere": "sphere:X,Y,Z,RADIUS", "box": "box:X0,Y0,Z0,X1,Y1,Z1"}
 _SHAPE_SAMPLES = 48
-_SAME_POINT_MM = 0.1
+_SAME_POINT_MM = 0.5
 
 
 def find_structures(structures: Sequence[Structure], name: str) -> list[Structure]:
@@ -22,13 +23,18 @@ def find_structures(structures: Sequence[Structure], name: str) -> list[Structur
     return exact or [each for each in structures if _fold(each.name) == _fold(name)]
 
 
+def named_shape(name: str) -> str | None:
+    """The kind of shape that `name` spells out, if it does."""
+    kind, colon, _ = name.partition(":")
+    return _fold(kind) if colon and _fold(kind) in _SHAPES else None
+
+
 def region_coverage(case: Case, name: str, grid: Grid, kind: str = "ROI") -> Array:
     """The share of each voxel inside a structure, a sphere or a box."""
     found = find_structures(case.structures, name)
-    shape = _fold(name.partition(":")[0]) if ":" in name else ""
     if found:
         region = _contoured(found, name, kind)
-    elif shape in _SHAPES:
+    elif shape := named_shape(name):
         region = _shape(shape, name)
     else:
         raise _unknown_region(case, name, kind)
@@ -140,4 +146,4 @@ def _shape(shape: str, text: str) -> Volume:
 
 
 def _fold(name: str) -> str:
-    return " ".join(name.casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

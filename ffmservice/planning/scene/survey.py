@@ -17,7 +17,12 @@ from ffmservice.planning.scene.anatomy import BODY, Anatomy, Sparse
 from ffmservice.planning.scene.pilot_couch import couch_move_warnings
 from ffmservice.planning.scene.pilot_dose import pilot_dose
 from ffmservice.planning.scene.placement import SOLID_HU, aim, cylinder_mm, reach_mm
-from ffmservice.planning.scene.regions import choose_isocenter, region_coverage, with_margin
+from ffmservice.planning.scene.regions import (
+    choose_isocenter,
+    named_shape,
+    region_coverage,
+    with_margin,
+)
 
 _FINEST_ANATOMY_MM = 3.0
 _CT_REFINEMENT = 1.5
@@ -131,7 +136,7 @@ def _tiling(box: Grid, about_mm: Array) -> Grid:
 def _region(case: Case, name: str, sensitivity: Sensitivity, grid: Grid) -> Sparse:
     if name.casefold() == BODY:
         return Sparse.of(sensitivity.body)
-    if name.partition(":")[0].casefold() in ("sphere", "box"):
+    if named_shape(name):
         return Sparse.of(region_coverage(case, name, grid, "structure"))
     organ = sensitivity.organ(name)
     return Sparse(organ.voxels.astype(np.int32), organ.gy_per_j / organ.gy_per_j.max())
