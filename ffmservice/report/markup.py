@@ -55,7 +55,8 @@ def text(x: float, y: float, words: str | Moving, kind: str = "") -> Markup:
 
 
 def path_data(x: Array, y: Array) -> str:
-    return "M" + " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x.tolist(), y.tolist(), strict=True))
+    numbers = np.column_stack([x, y]).ravel().tolist()
+    return "M" + " ".join(["%.1f,%.1f"] * len(x)) % tuple(numbers)
 
 
 def png(pixels: Array) -> str:

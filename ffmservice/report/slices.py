@@ -61,31 +61,42 @@ class Slice:
     def sample(self, volume: Volume) -> Array:
         """NaN beyond the volume, and where its nearest voxel is NaN."""
         indices = np.moveaxis(volume.grid.to_index(self.points_mm), -1, 0)
-        known = np.isfinite(volume.values)
-        total, weight = (
-            ndimage.map_coordinates(each, indices, float, order=1, mode="grid-constant")
-            for each in (np.where(known, volume.values, 0).astype(np.float32), known.view(np.uint8))
-        )
-        return np.where(weight >= 0.5, total / np.maximum(weight, 0.5), np.nan)
+        shape = np.array(volume.grid.shape)[:, None, None]
+        # A cut touches a thin slab of the volume, and only that is copied.
+        low = np.clip(np.floor(indices.min(axis=(1, 2), keepdims=True)), 0, shape - 1).astype(int)
+        high = np.clip(np.floor(indices.max(axis=(1, 2), keepdims=True)) + 2, 1, shape).astype(int)
+        slab = volume.values[tuple(map(slice, low.flat, high.flat))]
+        weight = np.clip(np.minimum(indices + 1, shape - indices), 0, 1).prod(axis=0)
+        inside, known = weight >= 0.5, np.isfinite(slab)
+        at = (indices - low)[:, inside]
+
+        def interpolated(values: Array) -> Array:
+            return ndimage.map_coordinates(values, at, float, order=1, mode="grid-constant")
+
+        weight = weight[inside] if known.all() else interpolated(known.view(np.uint8))
+        total = interpolated(np.where(known, slab, 0).astype(np.float32))
+        sampled = np.full(inside.shape, np.nan)
+        sampled[inside] = np.where(weight >= 0.5, total / np.maximum(weight, 0.5), np.nan)
+        return sampled
 
     def ct_image(self, panel: Panel, ct: Volume) -> Markup:
         grey = CT_WINDOW.colours(np.nan_to_num(self.sample(ct), nan=AIR_HU))
         return panel.image(grey[..., 0])
 
-    def outline(self, panel: Panel, values: Array, level: float, kind: str) -> Markup:
-        """Where sampled `values` cross `level`."""
+    def outline(self, panel: Panel, values: Array, level: float, *kinds: str) -> Markup:
+        """Where sampled `values` cross `level`, drawn once in each of `kinds`."""
         x, y = self._centers_mm
         lines = contourpy.contour_generator(
             panel.across(x), panel.down(y), values, line_type="Separate"
         ).lines(level)
         points = [np.asarray(line) for line in lines if len(line) > 8]
         data = "".join(path_data(*np.r_[line[:-1:2], line[-1:]].T) for line in points)
-        return element("path", d=data, kind=f"line {kind}")
+        return group(*(element("path", d=data, kind=f"line {kind}") for kind in kinds))
 
     def region(self, panel: Panel, coverage: Volume) -> Markup:
         """The ROI's edge, light on dark so that it shows on any colour."""
         values, level = np.nan_to_num(self.sample(coverage)), float(coverage.values.max()) / 2
-        return group(*(self.outline(panel, values, level, kind) for kind in ("halo", "roi")))
+        return self.outline(panel, values, level, "halo", "roi")
 
     def compass(self, panel: Panel) -> Markup:
         """The patient's directions, at the four edges."""

@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ffmservice.core.arrays import Array
 from ffmservice.geometry.acquisition import Binning
@@ -29,7 +30,7 @@ class Pair:
 class Subject:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.ct, self.roi = plan.ct, plan.roi
+        self.ct, self.roi = plan.ct, _without_empty_space(plan.roi)
         self.acquisition = plan.program.acquisition
         self.is_helix = self.acquisition.scanner.protocol.pitch != 0
         self.binning = Binning(self.acquisition, plan.fields["fluence"].shape)
@@ -134,3 +135,8 @@ class Subject:
         )
         label = "Gantry angle (°, counted on)" if counts_on else "Gantry angle (°)"
         return Scale(ends[0], ends[1], label, own_ticks=ticks)
+
+
+def _without_empty_space(roi: Volume) -> Volume:
+    """Each cut then samples only near the ROI. One empty voxel stays on every side."""
+    return roi.cropped(ndimage.binary_dilation(roi.values > 0))

@@ -96,7 +96,7 @@ def scan_rows(plan: Plan) -> Rows:
         ),
         (
             "Reference organs",
-            f"a {summary['sex']} adult’s" if summary["sex"] else "the mean of both sexes’",
+            f"a {summary['sex']} adult’s" if summary["sex"] else "the mean of both sexes",
         ),
     ]
 

@@ -144,7 +144,7 @@ def _qualifications(summary: Summary) -> Iterator[str]:
         ours, theirs = (summary["scans"][name]["noise_hu"] for name in ("plan", "conventional"))
         yield (
             "The gains are those of an iterative statistical reconstruction. Noise in HU and the "
-            "noise maps are those of FDK weighted by the counts, with which the gain is "
+            "noise maps are the fast engine’s approximation, by which the gain is "
             f"{(theirs / ours) ** 2:.2f}."
         )
     if peak := summary["peak_gain"]:
@@ -236,7 +236,7 @@ def _method(summary: Summary, deliverable: bool) -> Iterator[str]:
             f"{summary['ideal_gain']:.2f}."
         )
     yield (
-        "Noise in HU is the quantum noise of a ramp-filtered image with "
+        "Noise in HU is the quantum noise of an unsmoothed image with "
         f"{plain(NOISE_PIXEL_MM)} mm pixels and {plain(NOISE_SLICE_MM)} mm slices; a smoother "
         "image has less, in every scan."
     )

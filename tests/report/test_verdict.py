@@ -131,4 +131,4 @@ def test_noise_away_from_the_roi_is_owned_up_to():
 def test_a_refined_gain_stands_beside_the_one_that_its_hounsfield_units_give():
     refined = summary(refinement={"gain_standard_error": {"conventional": 0.01}})
     refined["scans"]["plan"]["noise_hu"] = 12.5
-    assert "with which the gain is 0.64." in " ".join(judged(refined).findings)
+    assert "by which the gain is 0.64." in " ".join(judged(refined).findings)
