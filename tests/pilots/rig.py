@@ -3,13 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
+import SimpleITK as sitk
 from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 
-from ffmservice.geometry.grid import Grid
+from ffmservice.geometry.case import Patient
+from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.resampling import resample
+from ffmservice.planning.options import PlanOptions
 
 WATER_PER_MM = 0.01929
+PATIENT = Patient("P1", "Doe^Jo", "", "male", "1.2.3", "1.2.3.4", "HFS")
+TURN = np.arange(36) * 10.0 + 173
+SHIFT_MM = np.array([6.0, -5.0, 7.0])
+"""Of today's patient from the planning CT."""
 ISOCENTER = np.array([12.0, -30.0, 250.0])
 # Centre, semi-axes, and what each adds to the density; in patient coordinates.
 BODY = ((20.0, -25.0, 250.0), (105.0, 80.0, 400.0), 1.0)
@@ -42,6 +49,24 @@ def hounsfield(grid):
     return (1000 * density - 1000).astype(np.float32)
 
 
+def cone_beam(shift_mm=SHIFT_MM):
+    """A cupped image, whose field of 200 mm cuts off the left flank."""
+    grid = Grid.centered((24, 52, 52), 4.0, ISOCENTER)
+    radii_mm = np.linalg.norm((grid.centers_mm() - ISOCENTER)[..., :2], axis=-1)
+    hu = hounsfield(Grid.centered(grid.shape, 4.0, ISOCENTER - shift_mm))
+    hu = (hu + 1000) * (0.88 + 0.12 * (radii_mm / 100) ** 2) * (radii_mm < 100) - 1000
+    return Volume(hu.astype(np.float32), grid)
+
+
+def center_mm(coverage):
+    inside = coverage.values > 0
+    return coverage.grid.to_patient(np.average(np.argwhere(inside), 0, coverage.values[inside]))
+
+
+def warned(warnings, words):
+    return any(words in warning for warning in warnings)
+
+
 def mean_hu(volume, center_mm, size_mm=14):
     return float(resample(volume, Grid.centered((1, 1, 1), size_mm, center_mm), -1000).item())
 
@@ -52,7 +77,7 @@ def assert_is_the_phantom(volume, shift_mm=(0, 0, 0)):
     assert mean_hu(volume, cavity) < -750
     assert mean_hu(volume, bone) > 550
     for axis in np.eye(3):
-        mirrored = bone - 2 * ((bone - BODY[0]) @ axis) * axis
+        mirrored = bone - 2 * ((bone - BODY[0] - shift_mm) @ axis) * axis
         assert abs(mean_hu(volume, mirrored, 8)) < 150
     assert mean_hu(volume, (20, -125, 250)) < -900
 
@@ -118,13 +143,45 @@ class Scan:
         blank = self.images([np.full(counts.shape[1:], air)], "Air", 1.0, **changes)
         return save([*self.images(counts, **changes), *blank], folder)
 
+    def write_rtk(self, folder, name="line_integrals.mha", shift_mm=(0, 0, 0)):
+        """Line integrals, and their geometry without the optional matrices."""
+        folder.mkdir(exist_ok=True)
+        views = "".join(
+            f"<Projection><GantryAngle>{angle}</GantryAngle></Projection>\n"
+            for angle in self.angles_deg
+        )
+        (folder / "geometry.xml").write_text(
+            '<?xml version="1.0" encoding="UTF-8"?>\n<!DOCTYPE RTKGEOMETRY>\n'
+            '<RTKThreeDCircularGeometry version="3">\n'
+            "<SourceToIsocenterDistance>1000</SourceToIsocenterDistance>"
+            "<SourceToDetectorDistance>1500</SourceToDetectorDistance>"
+            f"<ProjectionOffsetX>{self.offset_mm}</ProjectionOffsetX>"
+            f"{views}</RTKThreeDCircularGeometry>"
+        )
+        write_stack(self.projections(shift_mm)[:, ::-1], folder / name)
+        return folder
+
+
+def write_stack(values, path, pitch_mm=(6.0, 5.5)):
+    image = sitk.GetImageFromArray(np.asarray(values, np.float32))
+    if values.ndim == 3:
+        image.SetSpacing((*pitch_mm, 1.0))
+        image.SetOrigin((*(-(np.array(values.shape[:0:-1]) - 1) / 2 * pitch_mm), 0.0))
+    sitk.WriteImage(image, str(path))
+
+
+def options(**changes):
+    values = {"roi": "PTV", "scanner": "truebeam-thorax", "voxel_mm": 20, "scatter": False}
+    return PlanOptions.parse(values | changes)
+
 
 def dataset(sop_class, pixels, attributes):
     image = Dataset()
     image.file_meta = FileMetaDataset()
     image.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
     image.SOPClassUID, image.SOPInstanceUID = sop_class, uid.generate_uid()
-    image.PatientID, image.PatientName, image.FrameOfReferenceUID = "P1", "Doe^Jo", "1.2.3.4"
+    image.PatientID, image.PatientName = PATIENT.id, PATIENT.name
+    image.FrameOfReferenceUID = PATIENT.frame_of_reference_uid
     image.set_pixel_data(np.round(pixels).astype(np.uint16), "MONOCHROME2", 16)
     for keyword, value in attributes.items():
         if value is not None:
@@ -155,6 +212,9 @@ def localizer(folder, lateral, shift_mm=(0, 0, 0), units_per_mm=7.0, **changes):
         "RescaleIntercept": -1024,
         "RescaleSlope": 1,
         "DistanceSourceToPatient": 570,
+        "XRayTubeCurrent": 10,
+        "ExposureTime": 1800,
+        "TotalCollimationWidth": 2.5,
     }
     image = dataset(uid.CTImageStorage, 40 + units_per_mm * water_mm, attributes | changes)
     return save([image], folder)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import SimpleITK as sitk
 from pydicom.dataset import Dataset
 
 from ffmservice.core.errors import InputError
@@ -11,9 +10,7 @@ from ffmservice.intake.reader import read_case
 from ffmservice.intake.selection import Selection
 from tests import support
 from tests.pilots import rig
-from tests.pilots.rig import Scan
-
-TURN = np.arange(36) * 10.0 + 173
+from tests.pilots.rig import TURN, Scan, write_stack
 
 
 def read(folder, position=None, **settings):
@@ -31,10 +28,10 @@ def refusal(folder, position=None, **settings):
     [
         Scan(TURN),
         Scan(np.arange(60) * -6.0, offset_mm=-100, columns=44),
-        Scan(100 - np.arange(30) * 7.0, position="FFP"),
-        Scan(np.arange(400) * 0.9, columns=144, rows=50, pitch_mm=(3.0, 3.0)),
+        Scan(100 - np.arange(30) * 7.0, offset_mm=3, position="FFP"),
+        Scan(np.arange(216) / 0.6, columns=144, rows=24, pitch_mm=(6.0, 3.0)),
     ],
-    ids=["full fan", "half fan", "short arc through zero, feet first prone", "dense"],
+    ids=["full fan", "half fan", "short arc, calibration offset, prone", "dense"],
 )
 def test_rt_images_give_the_unmirrored_phantom(tmp_path, scan):
     case = read(scan.write(tmp_path))
@@ -118,28 +115,12 @@ def test_counts_need_an_air_reference(tmp_path):
     assert refusal(tmp_path).reason == "AIR_REFERENCE_MISSING"
 
 
-def write_stack(values, path, pitch_mm=(6.0, 5.5)):
-    image = sitk.GetImageFromArray(np.asarray(values, np.float32))
-    if values.ndim == 3:
-        image.SetSpacing((*pitch_mm, 1.0))
-        image.SetOrigin((*(-(np.array(values.shape[:0:-1]) - 1) / 2 * pitch_mm), 0.0))
-    sitk.WriteImage(image, str(path))
-
-
 @pytest.fixture
 def stack(tmp_path):
-    """Half-fan line integrals, and their geometry without the optional matrices."""
-    views = "".join(f"<Projection><GantryAngle>{a}</GantryAngle></Projection>\n" for a in TURN)
-    (tmp_path / "geometry.xml").write_text(
-        '<?xml version="1.0" encoding="UTF-8"?>\n<!DOCTYPE RTKGEOMETRY>\n'
-        '<RTKThreeDCircularGeometry version="3">\n'
-        "<SourceToIsocenterDistance>1000</SourceToIsocenterDistance>"
-        "<SourceToDetectorDistance>1500</SourceToDetectorDistance>"
-        f"<ProjectionOffsetX>100</ProjectionOffsetX>{views}</RTKThreeDCircularGeometry>"
-    )
-    values = Scan(TURN, offset_mm=100, columns=44).projections()[:, ::-1]
-    write_stack(values, tmp_path / "scan.mha")
-    return values
+    """Half-fan line integrals, and their geometry."""
+    scan = Scan(TURN, offset_mm=100, columns=44)
+    scan.write_rtk(tmp_path, "scan.mha")
+    return scan.projections()[:, ::-1]
 
 
 PLACED = {"position": "HFS", "isocenter_mm": tuple(rig.ISOCENTER)}

@@ -70,7 +70,9 @@ def read_localizers(files: list[DicomFile], settings: PilotSettings, position: s
         model.hu,
         warnings=tuple(warnings),
         input_digests={"pilot": joint_digest(file.digest for file in files)},
-        pilot=Pilot("localizers", radiographs=used, exposures=exposures),
+        pilot=Pilot(
+            "localizers", radiographs=used, isocenter_mm=settings.isocenter_mm, exposures=exposures
+        ),
     )
 
 

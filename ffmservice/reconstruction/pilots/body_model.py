@@ -155,10 +155,10 @@ def _scale(cast: dict[int, _Shadow], axis: int, axes: Array) -> float:
     if len(cast) == 2:
         other_mm = cast[3 - axis].half_mm
     else:
-        head = 2 * np.median(shadow.half_mm[shadow.half_mm > 0]) < _WIDEST_HEAD_MM
+        narrow = 2 * np.median(shadow.half_mm[shadow.half_mm > 0]) < _WIDEST_HEAD_MM
         shows_width = abs(axes[axis, 0]) > 0.5
-        # From the side, a trunk is about as deep as a head, but it does not end within the image.
-        head = head and (shows_width or not shadow.half_mm[-1 if axes[0, 2] > 0 else 0])
+        # A child's trunk, or any from the side, is as narrow, but it does not end within the image.
+        head = narrow and not shadow.half_mm[-1 if axes[0, 2] > 0 else 0]
         depth = _HEAD_DEPTH if head else _TRUNK_DEPTH
         other_mm = shadow.half_mm * (depth if shows_width else 1 / depth)
     areas_mm2 = 4 * _BOX_SHARE * shadow.half_mm * other_mm
