@@ -70,9 +70,9 @@ class Panel:
         parts = [self.box("rect", kind="frame")]
         if title:
             parts.append(text(self.left, self.top - 6, title, "title"))
-        return group(*parts, self._x_axis(x), self._y_axis(y))
+        return group(*parts, self.x_axis(x), self.y_axis(y))
 
-    def _x_axis(self, labelled: bool) -> Markup:
+    def x_axis(self, labelled: bool) -> Markup:
         parts = []
         for value, words in self.x.ticks(max(3, int(self.width / _TICK_SPACING[0]))):
             at = float(self.across(value))
@@ -82,7 +82,7 @@ class Panel:
             parts.append(text(self.left + self.width / 2, self.bottom + 26, self.x.label, "middle"))
         return group(*parts, kind="axis")
 
-    def _y_axis(self, labelled: bool) -> Markup:
+    def y_axis(self, labelled: bool) -> Markup:
         parts, ticks = [], self.y.ticks(max(3, int(self.height / _TICK_SPACING[1])))
         for value, words in ticks:
             at = float(self.down(value))
@@ -100,7 +100,7 @@ def colour_bar(scale: Scale, left: float, top: float, width: float) -> Markup:
     """It takes 40 pixels of height."""
     bar = Panel(left, top, width, 8, scale, scale)
     shades = scale.shades(np.linspace(0, 1, 128)[None])
-    return group(bar.image(shades), bar.box("rect", kind="frame"), bar._x_axis(True), kind="bar")
+    return group(bar.image(shades), bar.box("rect", kind="frame"), bar.x_axis(True), kind="bar")
 
 
 def legend(left: float, top: float, entries: Iterable[tuple[str, str]]) -> Markup:

@@ -140,6 +140,10 @@ def _meaning(summary: Summary) -> Iterator[str]:
 
 def _qualifications(summary: Summary) -> Iterator[str]:
     gain = summary["gain"]["conventional"]
+    yield (
+        "Gain and noise are at equal soft-tissue contrast. For the contrast of bone, which a "
+        f"harder beam loses faster, the gain is {summary['bone_gain']:.2f}."
+    )
     if summary["refinement"]:
         ours, theirs = (summary["scans"][name]["noise_hu"] for name in ("plan", "conventional"))
         yield (

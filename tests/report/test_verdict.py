@@ -19,6 +19,7 @@ def summary(gain=1.5625, plan_msv=2.0, **changes):
     return {
         "effective_dose_msv": plan_msv,
         "gain": {"conventional": gain},
+        "bone_gain": 1.21,
         "gain_method": "fast engine",
         "goal": "least-noise",
         "reconstruction": "stock",
@@ -116,6 +117,7 @@ def test_a_reference_device_is_never_a_success():
 def test_the_findings_name_what_the_gain_costs():
     findings = " ".join(judged(summary(plan_msv=2.5, goal="least-dose")).findings)
     assert "lungs (5.00 mGy, +25%) and breasts (2.00 mGy, −50%)" in findings
+    assert "loses faster, the gain is 1.21." in findings
     assert "500 mAs; the protocol’s is 270 mAs" in findings
     assert "In ICRP 103 effective dose, the plan gives 25% more" in findings
     assert "accepting more noise is not counted as gain" in findings
