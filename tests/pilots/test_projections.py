@@ -164,6 +164,13 @@ def test_a_faulty_geometry_file_is_refused_by_its_fault(tmp_path, stack, old, ne
     assert cause in refusal(tmp_path, **PLACED, pixels="line-integrals").message
 
 
+def test_a_stack_without_a_geometry_asks_for_one(tmp_path, stack):
+    (tmp_path / "geometry.xml").write_text("")
+    assert "RTK writes" in refusal(tmp_path, **PLACED).message
+    (tmp_path / "geometry.xml").unlink()
+    assert "RTK writes" in refusal(tmp_path, **PLACED, pixels="line-integrals").message
+
+
 def test_infinite_line_integrals_are_refused(tmp_path, stack):
     stack[3, 4, 5] = np.inf
     write_stack(stack, tmp_path / "scan.mha")

@@ -85,6 +85,14 @@ def _rt_images(catalog: Catalog, selection: Selection) -> RawPilot | None:
 def _stack(catalog: Catalog, selection: Selection) -> RawPilot | None:
     settings, described = selection.pilot, rtk.geometry_files(catalog)
     if not described:
+        xml = any(source.name.lower().endswith(".xml") for source in catalog.not_dicom)
+        meant = settings.kind == "projections" or settings.projections or settings.pixels
+        if catalog.image_files and (meant or (xml and not catalog.series)):
+            raise InputError(
+                "PILOT_GEOMETRY_MISSING",
+                "A stack of projections needs its geometry. Add the XML file that RTK writes, "
+                "whose root is RTKThreeDCircularGeometry.",
+            )
         return None
 
     def read(position: str, placeable: bool, progress: Progress) -> Case:
