@@ -36,7 +36,7 @@ _CANCEL_CHECK_S = 0.1
 _RECONSTRUCTIONS: tuple[Reconstruction, ...] = ("stock", "statistical")
 _METHODS = {
     "stock": "fast engine: the variance of FDK with stock redundancy weights, in closed form",
-    "statistical": "fast engine: the variance of FDK that weights opposite rays by their counts",
+    "statistical": "fast engine: the statistical loss in closed form, with opposite rays pooled",
     "refined": "matrix-free engine: the statistical loss Tr(B H⁻¹ Bᵀ), from fresh random probes",
 }
 

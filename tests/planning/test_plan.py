@@ -154,6 +154,13 @@ def test_the_isocentre_has_an_order_of_sources(changes, marks, source):
     assert acquisition.isocenter_mm == pytest.approx(places[source], abs=1)
 
 
+@pytest.mark.parametrize("tilt_deg", [0, 12])
+def test_an_roi_smaller_than_a_voxel_is_found(tilt_deg):
+    scanner = scanner_preset("truebeam-thorax").with_protocol(tilt_deg=tilt_deg)
+    anatomy, _ = survey(thorax(), coarse(roi="sphere:-49,-9,65,0.5", scanner=scanner))
+    assert np.linalg.norm(anatomy.points_mm(anatomy.roi) - (-49, -9, 65), axis=1).max() < 9
+
+
 @pytest.mark.parametrize("protocol", [{"pitch": 0.8}, {"pitch": 0, "tilt_deg": 12}])
 def test_a_helix_and_a_tilted_orbit_are_planned(protocol):
     scanner = scanner_preset("diagnostic-ct").with_protocol(**protocol)

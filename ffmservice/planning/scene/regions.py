@@ -39,6 +39,12 @@ def region_coverage(case: Case, name: str, grid: Grid, kind: str = "ROI") -> Arr
     else:
         raise _unknown_region(case, name, kind)
     coverage = resample(region, grid)
+    if coverage.max() <= 0 and region.values.any():
+        # An oblique grid samples the region, and can step over one that is under a voxel.
+        center_mm = region.grid.to_patient(np.argwhere(region.values > 0).mean(axis=0))
+        voxel = np.round(grid.to_index(center_mm)).astype(int)
+        if np.all((voxel >= 0) & (voxel < grid.shape)):
+            coverage[tuple(voxel)] = 1
     if coverage.max() <= 0:
         raise InputError(
             f"{kind.upper()}_EMPTY", f"The {kind} {name!r} lies outside the image.", name=name
