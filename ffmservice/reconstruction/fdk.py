@@ -8,7 +8,6 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import in_parallel, thread_count
 from ffmservice.core.progress import Progress, silent
-from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.projection.redundancy import is_full_turn, stock_weights, view_steps_rad
 from ffmservice.reconstruction import filters
@@ -19,20 +18,6 @@ _LEAST_CUT_OFF = 0.1
 """A line integral at the panel's edge that is lower than this is taken for air."""
 _POINTS_AT_ONCE = 2**15
 _WORK_AT_ONCE = 3e7
-
-
-def fdk(
-    line_integrals: Array,
-    geometry: ScanGeometry,
-    grid: Grid,
-    weights: Array | None = None,
-    smoothing_mm: float = 0.0,
-    progress: Progress = silent,
-) -> Volume:
-    """Attenuation in 1/mm on `grid`, which may lie any way, from [views, rows, columns]."""
-    points_mm = grid.centers_mm().reshape(-1, 3)
-    values = Fdk(geometry, weights, smoothing_mm).at(points_mm, line_integrals, progress)
-    return Volume(values.reshape(grid.shape), grid)
 
 
 class Fdk:

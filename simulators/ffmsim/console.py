@@ -17,7 +17,8 @@ from ffmservice.v1 import scanner_pb2 as pb
 from ffmsim.controllers.launch import launch_controller
 from ffmsim.files.delivery import read_delivered, write_record
 from ffmsim.files.patient import write_case
-from ffmsim.remote.client import ScannerClient, launch_scanner
+from ffmsim.remote.client import ScannerClient
+from ffmsim.remote.launch import launch_scanner
 from ffmsim.scanner.subject import Setup
 from ffmsim.verification import Verification, VerifySettings, verify
 

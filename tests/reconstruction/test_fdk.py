@@ -7,7 +7,7 @@ from ffmservice.geometry.acquisition import Acquisition
 from ffmservice.geometry.grid import Grid
 from ffmservice.geometry.scanner import scanner_preset
 from ffmservice.projection.redundancy import stock_weights
-from ffmservice.reconstruction.fdk import Fdk, fdk
+from ffmservice.reconstruction.fdk import Fdk
 from ffmservice.reconstruction.weights import count_weights
 
 WATER = 0.02
@@ -93,10 +93,10 @@ def test_a_patient_wider_than_the_field_leaves_little_cupping():
 def test_several_scans_at_once_equal_each_alone():
     geometry = SCANS["half-fan"]()
     scans = np.random.default_rng(0).normal(1, 0.1, (*geometry.shape, 3))
-    grid = Grid.centered((2, 3, 4), 9.0)
-    together = Fdk(geometry).at(grid.centers_mm().reshape(-1, 3), scans)
-    alone = fdk(scans[..., 2], geometry, grid).values
-    np.testing.assert_allclose(together[:, 2], alone.ravel(), atol=1e-6)
+    points = Grid.centered((2, 3, 4), 9.0).centers_mm().reshape(-1, 3)
+    together = Fdk(geometry).at(points, scans)
+    alone = Fdk(geometry).at(points, scans[..., 2])
+    np.testing.assert_allclose(together[:, 2], alone, atol=1e-6)
 
 
 def test_weights_that_follow_the_counts_reach_the_pooled_variance():

@@ -16,7 +16,8 @@ from ffmservice.intake.reader import read_case
 from ffmservice.v1 import scanner_pb2 as pb
 from ffmservice.v1 import schedule_pb2
 from ffmsim.phantoms import phantom
-from ffmsim.remote.client import ScannerClient, launch_scanner
+from ffmsim.remote.client import ScannerClient
+from ffmsim.remote.launch import launch_scanner
 from tests.support import ffm
 
 

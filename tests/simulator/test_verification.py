@@ -8,7 +8,7 @@ import pytest
 
 from ffmservice.geometry.scanner import scanner_preset
 from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.planner import plan_scene, set_scene
+from ffmservice.planning.planner import plan, plan_scene, set_scene
 from ffmservice.planning.scene.scene import Scene
 from ffmservice.planning.storage import save_plan
 from ffmsim.phantoms import phantom
@@ -22,13 +22,19 @@ CLEAN = Physics(scatter=False, electronic_noise=False)
 QUICK = VerifySettings(
     repeats=8, pixel_mm=5, histories=150_000, baselines=(), physics=CLEAN, images=False
 )
+THORAX = scanner_preset("truebeam-thorax").with_protocol(frames=180, frame_rate_hz=3)
+ORBITS = {
+    "tilted helix": scanner_preset("diagnostic-ct").with_protocol(
+        frames=90, frame_rate_hz=90, pitch=1.7, tilt_deg=12
+    ),
+    "one row": THORAX.changed(detector=THORAX.detector.changed(rows=1, row_pitch_mm=3)),
+}
 FLAGS = "--repeats", 4, "--pixel-mm", 8, "--histories", 20_000
 
 
 @pytest.fixture(scope="module")
 def scene():
-    scanner = scanner_preset("truebeam-thorax").with_protocol(frames=180, frame_rate_hz=3)
-    return set_scene(phantom("thorax", 5), PlanOptions(roi="PTV", scanner=scanner, voxel_mm=12))
+    return set_scene(phantom("thorax", 5), PlanOptions(roi="PTV", scanner=THORAX, voxel_mm=12))
 
 
 def planned(scene, **changes):
@@ -67,15 +73,24 @@ def test_intervals_hold_the_truth_19_times_in_20(paired):
     [
         ({}, 5),
         ({"device": "ideal"}, 5),
-        # Weights can follow the counts only if the half-fan's overlap is many pixels wide. Through
-        # hardening wedges they also cost this phantom 10 HU of bias: see docs/verification.md.
+        # Weights can follow the counts only if the half-fan's overlap is many pixels wide.
+        # Through hardening wedges they also bias this phantom's ROI by about 10 HU.
         ({"reconstruction": "statistical", "device_settings": {"hardening": False}}, 3),
     ],
     ids=["wedge", "ideal", "statistical"],
 )
 def test_the_measured_saving_is_the_predicted_one(scene, wedge, changes, pixel_mm):
-    plan = planned(scene, **changes) if changes else wedge
-    found = verify(plan, QUICK.changed(pixel_mm=pixel_mm)).summary
+    chosen = planned(scene, **changes) if changes else wedge
+    assert_true_saving(verify(chosen, QUICK.changed(pixel_mm=pixel_mm)).summary)
+
+
+@pytest.mark.parametrize("orbit", ORBITS)
+def test_the_saving_is_true_on_other_orbits(orbit):
+    options = PlanOptions(roi="PTV", scanner=ORBITS[orbit], voxel_mm=16)
+    assert_true_saving(verify(plan(phantom("pelvis", 6, "FFP"), options), QUICK).summary)
+
+
+def assert_true_saving(found):
     assert found["predicted_saving"] > 0.1
     assert found["measured_saving"] == pytest.approx(found["predicted_saving"], rel=0.25)
     assert found["saving_interval"][0] > 0

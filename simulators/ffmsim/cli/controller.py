@@ -3,10 +3,7 @@
 import contextlib
 import json
 import math
-import os
-import signal
 import tempfile
-import threading
 from pathlib import Path
 from typing import Annotated
 
@@ -14,6 +11,7 @@ import typer
 
 from ffmservice.cli.terminal import JsonFlag
 from ffmservice.core.errors import InputError
+from ffmsim.stopping import wait_for_stop
 
 
 def command(
@@ -76,7 +74,6 @@ def command(
         )
     settings = read_device_settings(device_settings) if device_settings else {}
     faults = [Fault.parse(text) for text in fault or ()]
-    done = threading.Event()
     with contextlib.ExitStack() as stack:
         folder = state_dir or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         controller = SimulatedController(
@@ -90,19 +87,8 @@ def command(
         server, address = start_server(
             controller, listen, Protection(cert, key, client_ca, token_file)
         )
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: done.set())
-        if until_eof:
-            threading.Thread(target=_wait_for_eof, args=(done,), daemon=True).start()
         text = f"The simulated {device} controller listens on {address}."
-        print(json.dumps({"address": address}) if as_json else text, flush=True)
-        while not done.wait(0.5):  # a signal that lands on one of gRPC's threads wakes nobody
-            pass
+        line = json.dumps({"address": address}) if as_json else text
+        wait_for_stop(until_eof, lambda: print(line, flush=True))
         controller.shut_down()
         server.stop(grace=1).wait()
-
-
-def _wait_for_eof(done: threading.Event) -> None:
-    while os.read(0, 4096):
-        pass
-    done.set()

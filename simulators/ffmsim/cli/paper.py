@@ -37,7 +37,7 @@ def command(
     with terminal.output_folder(out, overwrite, [*FIGURE_FILES, _RESULTS]) as staging:
         with terminal.progress_bar() as progress:
             outcome = run_experiment(head_scene(), recoveries, seed, progress)
-        summary = {"version": 1, "seed": seed, **outcome.summary()}
+        summary = {"format_version": 1, "seed": seed, **outcome.summary()}
         (staging / _RESULTS).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
         write_figures(outcome, staging)
     designs = summary["designs"].items()

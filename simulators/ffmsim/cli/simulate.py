@@ -31,9 +31,7 @@ _Patient = Annotated[
     ),
 ]
 _Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write.")]
-_Scanner = Annotated[
-    str | None, typer.Option("--scanner", metavar="NAME|FILE", help="A preset, or its settings.")
-]
+_SCANNER = typer.Option("--scanner", metavar="NAME|FILE", help="A preset, or its settings.")
 _Isocenter = Annotated[
     str | None,
     typer.Option(
@@ -76,7 +74,7 @@ def phantom(
 def scan(
     patient: _Patient,
     out: _Out,
-    scanner: _Scanner = None,
+    scanner: Annotated[str | None, _SCANNER] = None,
     dose_percent: Annotated[
         float | None, typer.Option(help="Of the protocol's mAs; by default 100.")
     ] = None,
@@ -165,7 +163,7 @@ def scan(
 def localizers(
     patient: _Patient,
     out: _Out,
-    scanner: _Scanner = "diagnostic-ct",
+    scanner: Annotated[str, _SCANNER] = "diagnostic-ct",
     isocenter: _Isocenter = None,
     pixel_mm: options.PixelOption = 2.0,
     shift_mm: options.ShiftOption = "0,0,0",
@@ -186,10 +184,8 @@ def localizers(
     from ffmservice.geometry.scanner import load_scanner
     from ffmsim.scanner.scan import Physics
 
-    setup, machine = (
-        options.parse_setup(shift_mm, rotation_deg, weight_change),
-        load_scanner(scanner or ""),
-    )
+    setup = options.parse_setup(shift_mm, rotation_deg, weight_change)
+    machine = load_scanner(scanner)
     names = ["frontal.dcm", "lateral.dcm"]
     with terminal.output_folder(out, overwrite, names) as staging:
         session = _session(patient, series, patient_position, isocenter, setup, Physics())
@@ -203,7 +199,7 @@ def localizers(
 @command.command()
 def serve(
     patient: _Patient,
-    scanner: _Scanner = "truebeam-thorax",
+    scanner: Annotated[str, _SCANNER] = "truebeam-thorax",
     listen: Annotated[
         str, typer.Option(metavar="HOST:PORT", help="On loopback. Port 0 takes a free one.")
     ] = "127.0.0.1:50071",
@@ -235,7 +231,7 @@ def serve(
 
     setup = options.parse_setup(shift_mm, rotation_deg, weight_change)
     physics = options.parse_physics(scatter, electronic_noise, detector_response)
-    machine = load_scanner(scanner or "")
+    machine = load_scanner(scanner)
     session = _session(patient, series, patient_position, isocenter, setup, physics)
 
     def announce(address: str) -> None:

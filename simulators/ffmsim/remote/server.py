@@ -1,9 +1,6 @@
 """Putting the simulated scanner on loopback."""
 
 import contextlib
-import os
-import signal
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -19,6 +16,7 @@ from ffmservice.v1.scanner_pb2_grpc import add_ScannerServiceServicer_to_server
 from ffmsim.files.patient import with_frame
 from ffmsim.remote.servicer import SimulatedScanner
 from ffmsim.scanner.session import Session
+from ffmsim.stopping import wait_for_stop
 
 
 def run_scanner(
@@ -51,19 +49,6 @@ def run_scanner(
             raise InputError(
                 "LISTEN_FAILED", f"Cannot listen on {listen}. Choose a free port with --listen."
             ) from error
-        done = threading.Event()
-
-        def await_eof() -> None:
-            while os.read(0, 4096):
-                pass
-            done.set()
-
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: done.set())
-        if until_eof:
-            threading.Thread(target=await_eof, daemon=True).start()
         server.start()
-        announce(f"{listen.rpartition(':')[0]}:{port}")
-        while not done.wait(0.5):
-            pass
+        wait_for_stop(until_eof, lambda: announce(f"{listen.rpartition(':')[0]}:{port}"))
         server.stop(grace=1).wait()

@@ -104,8 +104,8 @@ class Exposure:
         scale = self.mas[views, None, None].astype(np.float32) * self._solid_angle_sr
         return scale if self.shares is None else scale * self.shares[views].astype(np.float32)
 
-    def per_bin(self, node_values: Array, views: slice = slice(None)) -> Array:
+    def per_bin(self, node_values: Array) -> Array:
         """[views, rows, columns], from a positive value per steradian and mAs at each node."""
         logs = np.log(node_values + np.finfo(np.float32).tiny)
-        values = np.exp(np.interp(self.levels[views], self.level_nodes, logs), dtype=np.float32)
-        return values * self.sr_mas(views)
+        values = np.exp(np.interp(self.levels, self.level_nodes, logs), dtype=np.float32)
+        return values * self.sr_mas(slice(None))

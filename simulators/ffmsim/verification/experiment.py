@@ -79,7 +79,7 @@ def verify(
         moved(volume, settings.setup.transform(*place))
         for volume in (plan.voxel_weights, plan.roi, plan.sensitivity, plan.effective_sensitivity)
     )
-    points = Points.drawn(voxel_weights, roi, settings.seed)
+    points = Points.drawn(acquisition, voxel_weights, roi, settings.seed)
     grids = slices(acquisition, voxel_weights, points.roi_mm.mean(axis=0), settings.pixel_mm)
     grids = grids if settings.images else {}
     insert = Volume(roi.values * np.float32(_INSERT_DENSITY), roi.grid)

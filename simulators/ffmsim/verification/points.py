@@ -11,6 +11,7 @@ from ffmservice.geometry.grid import Grid, Volume
 
 _WEIGHTED_POINTS, _ROI_POINTS = 20_000, 5_000
 _LEAST_IMAGE_PIXEL_MM = 2.5
+_FIELD_INSET_MM = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,13 +23,16 @@ class Points:
     roi_mm: Array
 
     @classmethod
-    def drawn(cls, voxel_weights: Volume, roi: Volume, seed: int) -> "Points":
+    def drawn(
+        cls, acquisition: Acquisition, voxel_weights: Volume, roi: Volume, seed: int
+    ) -> "Points":
         rng = np.random.default_rng(seed)
         # Light voxels can be far noisier than heavy ones, so they get more than their share.
         weighted_mm, roots = _draw(np.sqrt(voxel_weights.values), voxel_weights.grid, rng)
         roi_mm, _ = _draw(roi.values, roi.grid, rng, _ROI_POINTS)
         imaged = values_at(voxel_weights, roi_mm, order=0) > 0
-        return cls(weighted_mm, roots, roi_mm[imaged] if imaged.any() else roi_mm)
+        roi_mm = roi_mm[imaged] if imaged.any() else roi_mm
+        return cls(_in_field(weighted_mm, acquisition), roots, _in_field(roi_mm, acquisition))
 
 
 def values_at(volume: Volume, points_mm: Array, order: int = 1) -> Array:
@@ -47,6 +51,17 @@ def slices(
         flattened = corners - np.outer((corners - through_mm) @ axes[0], axes[0])
         grids[name] = Grid.enclosing(flattened, max(pixel_mm, _LEAST_IMAGE_PIXEL_MM), axes)
     return grids
+
+
+def _in_field(points_mm: Array, acquisition: Acquisition) -> Array:
+    """A design voxel can be thicker than a circle's beam, which images nothing beside it."""
+    if acquisition.scanner.protocol.pitch:
+        return points_mm
+    along, (low_mm, high_mm) = acquisition.grid_axes[0], acquisition.field_mm
+    inset_mm = min(_FIELD_INSET_MM, (high_mm - low_mm) / 2)
+    heights_mm = (points_mm - acquisition.isocenter_mm) @ along
+    inside_mm = np.clip(heights_mm, low_mm + inset_mm, high_mm - inset_mm)
+    return points_mm + np.outer(inside_mm - heights_mm, along)
 
 
 def _draw(
