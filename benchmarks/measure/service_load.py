@@ -16,6 +16,7 @@ from ffmservice.geometry.couch import CouchPose
 from ffmservice.planning.options import PlanOptions
 from ffmservice.service.client import Client
 from ffmservice.service.launch import launch
+from ffmservice.v1.schedule_pb2 import Schedule
 from ffmsim.files.patient import write_case
 from ffmsim.phantoms import phantom
 
@@ -38,8 +39,10 @@ def run() -> Iterator[Figure]:
             with ThreadPoolExecutor(CONSOLES) as threads:
                 list(threads.map(load.console, [inputs] * CONSOLES))
             seconds = time.monotonic() - start
+            # Only now: all consoles share one interpreter, so this would add to their waits.
+            digests = {name: schedule_digest(it) for name, it in load.schedules.items()}
             whole = sum(
-                bool(plan.files) and load.digests.get(plan.id) == plan.schedule_digest
+                bool(plan.files) and digests.get(plan.id) == plan.schedule_digest
                 for plan in client.list_plans()
             )
     total = CONSOLES * PLANS_EACH
@@ -61,7 +64,7 @@ def run() -> Iterator[Figure]:
 class _Load:
     def __init__(self, address: str, server: psutil.Process) -> None:
         self._address, self._server = address, server
-        self.digests: dict[str, str] = {}
+        self.schedules: dict[str, Schedule] = {}
         self.status_ms: list[float] = []
         self.memory_mib: list[tuple[float, float]] = []
 
@@ -91,6 +94,6 @@ class _Load:
                 self.status_ms.append(1000 * (time.perf_counter() - start))
 
     def _note(self, client: Client, plan_id: str) -> None:
-        self.digests[plan_id] = schedule_digest(client.schedule(plan_id))
+        self.schedules[plan_id] = client.schedule(plan_id)
         workers = sum(child.memory_info().rss for child in self._server.children())
         self.memory_mib.append((self._server.memory_info().rss / 2**20, workers / 2**20))

@@ -117,7 +117,11 @@ class Dispatcher:
 
     def _queue(self, operation: pb.Operation, request: JobRequest, job: Job) -> None:
         operations, metadata = self._operations, operation.metadata
-        uses = {*_case_ids(request), job.needs_plan_id, shelving.plan_id_of(operation.id)}
+        uses = {
+            *shelving.case_ids_of(request),
+            job.needs_plan_id,
+            shelving.plan_id_of(operation.id),
+        }
         operations.track(operation, uses - {""})
         try:
             out = self._store.staging.new()
@@ -214,7 +218,3 @@ def _metadata(caller: str, request: JobRequest) -> pb.OperationMetadata:
             raise InputError("TIMEOUT_INVALID", "The timeout must be positive, and under a year.")
         metadata.deadline.FromMilliseconds(int((time.time() + timeout_s) * 1000))
     return metadata
-
-
-def _case_ids(request: JobRequest) -> list[str]:
-    return list((request.pilot if isinstance(request, ReplanRequest) else request.inputs).case_ids)

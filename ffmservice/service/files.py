@@ -56,7 +56,7 @@ def describe_folder(folder: Path) -> list[File]:
     return [describe(path.relative_to(folder).as_posix(), path) for path in paths]
 
 
-def joint_digest(digests: Iterable[str]) -> str:
+def set_digest(digests: Iterable[str]) -> str:
     """One SHA-256 for a set of files, whatever their names and order."""
     return hashlib.sha256("".join(sorted(digests)).encode()).hexdigest()
 

@@ -7,7 +7,7 @@ from ffmservice.core.errors import InputError
 
 def split_address(address: str) -> tuple[str, int]:
     """HOST:PORT. The name localhost means 127.0.0.1, or two servers could share one port."""
-    match = re.fullmatch(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]+)):([0-9]{1,5})", address.strip())
+    match = re.fullmatch(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]+)):([0-9]{1,5})", address)
     if not match or int(match[3]) > 65535:
         raise InputError(
             "ADDRESS_INVALID",

@@ -6,6 +6,7 @@ Objects are kept as they were sent. Only their headers are read here; a worker r
 import logging
 import re
 import ssl
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from pydicom.dataset import Dataset
 from pynetdicom import _config, evt
 
 from ffmservice.core.errors import InputError
+from ffmservice.intake.dicom.values import items
 from ffmservice.service.errors import explain
 from ffmservice.service.files import describe
 from ffmservice.service.logs import log
@@ -129,14 +131,14 @@ def _identify(path: Path) -> tuple[ReceivedSeries, Instance]:
     for tag, uid in zip(_TAGS, uids, strict=False):
         if not re.fullmatch(r"[!-~]{1,128}", uid):
             raise InputError("DICOM_INVALID", f"The object has no valid {tag}.")
-    drawn_on = _nested(
+    drawn_on = items(
         header,
         "ReferencedFrameOfReferenceSequence",
         "RTReferencedStudySequence",
         "RTReferencedSeriesSequence",
     )
-    structure_sets = _nested(header, "ReferencedStructureSetSequence")
-    images = [image for series in drawn_on for image in _nested(series, "ContourImageSequence")]
+    structure_sets = items(header, "ReferencedStructureSetSequence")
+    images = [image for series in drawn_on for image in items(series, "ContourImageSequence")]
     brings = _values(drawn_on, "SeriesInstanceUID")
     brings += _values(structure_sets, "ReferencedSOPInstanceUID")
     series = ReceivedSeries(
@@ -149,15 +151,8 @@ def _identify(path: Path) -> tuple[ReceivedSeries, Instance]:
     return series, Instance(instance_uid, series_uid, describe(path.name, path), brings, lists)
 
 
-def _nested(dataset: Dataset, *sequences: str) -> list[Dataset]:
-    items = [dataset]
-    for keyword in sequences:
-        items = [inner for item in items for inner in item.get(keyword) or ()]
-    return items
-
-
-def _values(items: list[Dataset], keyword: str) -> tuple[str, ...]:
-    return tuple(str(item.get(keyword)) for item in items if item.get(keyword))
+def _values(datasets: Sequence[Dataset], keyword: str) -> tuple[str, ...]:
+    return tuple(str(item.get(keyword)) for item in datasets if item.get(keyword))
 
 
 def _log_rejection(event: evt.Event) -> None:

@@ -8,6 +8,7 @@ from ffmservice.service import approvals
 from ffmservice.service.jobs.kinds import Scheduled
 from ffmservice.service.store.folders import flush
 from ffmservice.service.store.store import SERVER, Store
+from ffmservice.v1.case_service_pb2 import InspectCaseRequest
 from ffmservice.v1.operation_service_pb2 import Operation
 from ffmservice.v1.plan_service_pb2 import CreatePlanRequest, Plan, ReplanRequest
 
@@ -15,6 +16,10 @@ from ffmservice.v1.plan_service_pb2 import CreatePlanRequest, Plan, ReplanReques
 def plan_id_of(operation_id: str) -> str:
     """A job that runs again after a crash must find the schedule that it has already given."""
     return operation_id.replace("operation", "plan")
+
+
+def case_ids_of(request: InspectCaseRequest | CreatePlanRequest | ReplanRequest) -> list[str]:
+    return list((request.pilot if isinstance(request, ReplanRequest) else request.inputs).case_ids)
 
 
 def add_schedule(
@@ -41,9 +46,7 @@ def add_schedule(
         details["parent_plan_id"] = request.plan_id
     else:
         plan.options.CopyFrom(request.options)
-    for case_id in (
-        request.pilot if isinstance(request, ReplanRequest) else request.inputs
-    ).case_ids:
+    for case_id in case_ids_of(request):
         plan.case_digests[case_id] = store.cases.get(case_id).digest
     store.plans.put(plan.id, plan)
     store.add_schedule(plan.id, scheduled.schedule)

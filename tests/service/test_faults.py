@@ -11,7 +11,7 @@ import pytest
 
 from ffmservice.core.errors import FfmError
 from ffmservice.export.schedule import schedule_digest
-from ffmservice.service.files import joint_digest
+from ffmservice.service.files import set_digest
 from tests.service.rig import eventually, serving, start_plan
 
 KILLS = {"upload": 32, "planning": 10, "storing": 8}
@@ -42,7 +42,7 @@ class Console:
         for case in cases.values():
             files = (rig.data_dir / "cases" / case.id / "files").rglob("*.dcm")
             digests = [hashlib.sha256(path.read_bytes()).hexdigest() for path in files]
-            assert joint_digest(digests) == case.digest
+            assert set_digest(digests) == case.digest
         operations = {operation.id: operation for operation in rig.client.list_operations()}
         assert set(operations) == set(self.operations)
         assert not any(operation.HasField("error") for operation in operations.values())

@@ -41,7 +41,7 @@ def planned(entry: Entry, folder: Path) -> Row:
         "folder": folder.name,
         "effective_dose_msv": summary["effective_dose_msv"],
         **{f"gain_{baseline}": gain[baseline] for baseline in _BASELINES},
-        "dose_saving_percent": 100 * (1 - 1 / gain["conventional"]),
+        "dose_saving_percent": 100 * summary["saving"],
         "warnings": " ".join(summary["warnings"]),
     }
 

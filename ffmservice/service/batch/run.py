@@ -12,7 +12,7 @@ from ffmservice.core.progress import Progress, silent
 from ffmservice.service.batch import results
 from ffmservice.service.batch.manifest import Entry
 from ffmservice.service.errors import explain
-from ffmservice.service.files import bundle, describe, joint_digest
+from ffmservice.service.files import bundle, describe, set_digest
 from ffmservice.service.jobs.kinds import PlanJob, paths_of
 from ffmservice.service.jobs.pool import Pool, Runner
 from ffmservice.service.store.folders import Staging, flush, lock
@@ -115,7 +115,7 @@ def _stamp(job: PlanJob) -> str:
     stamp = {
         "format_version": 1,
         "software_version": version("ffmservice"),
-        "inputs": joint_digest(describe(name, path).sha256 for name, path in files.items()),
+        "inputs": set_digest(describe(name, path).sha256 for name, path in files.items()),
         "selection": job.sources.selection.digest(),
         "options": job.options.digest(),
         "report": job.with_report,

@@ -28,6 +28,7 @@ from ffmservice.service.store.folders import remove
 from ffmservice.v1 import plan_service_pb2
 from ffmservice.v1.delivery_pb2 import DeliveryRecord
 
+_FLUENCE_FORMAT = 1
 _WARM_PLANS = 4
 _warm: OrderedDict[str, Plan] = OrderedDict()
 _warm_lock = threading.Lock()  # a Dask worker may have several threads
@@ -87,7 +88,7 @@ def _perform(job: kinds.Job, out: Path, progress: Progress, early: kinds.Early |
             from ffmservice.delivery.record import score_delivery
 
             record, fluence = score_delivery(_stored(job), DeliveryRecord.FromString(job.record))
-            np.savez(out / kinds.FLUENCE_FILE, fluence=fluence)
+            np.savez(out / kinds.FLUENCE_FILE, format_version=_FLUENCE_FORMAT, fluence=fluence)
             return record.dose.SerializeToString()
     raise TypeError(type(job))
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ffmservice.core.errors import InputError
 from ffmservice.service.errors import damaged, disk_full
-from ffmservice.service.files import joint_digest
+from ffmservice.service.files import set_digest
 from ffmservice.service.logs import log
 from ffmservice.service.store.database import Database
 from ffmservice.service.store.folders import Folders, Staging, lock, new_id
@@ -99,7 +99,7 @@ class Store:
             creator=actor,
             file_count=len(files),
             size_bytes=sum(file.size_bytes for file in files),
-            digest=joint_digest(file.sha256.lower() for file in files),
+            digest=set_digest(file.sha256.lower() for file in files),
         )
         case.create_time.GetCurrentTime()
         with self.database.transaction():
@@ -166,6 +166,7 @@ def is_active(delivery: Delivery) -> bool:
 
 def is_settled(delivery: Delivery) -> bool:
     """Whether its record has every exposed frame, and their dose."""
+    # Not `delivery.record.is_final`, which would make every server's start load NumPy.
     outcomes = delivery_pb2.DELIVERY_OUTCOME_COMPLETED, delivery_pb2.DELIVERY_OUTCOME_STOPPED
     record = delivery.record
     return record.outcome in outcomes and (record.HasField("dose") or not delivery.operation_id)
