@@ -3,22 +3,21 @@
 from collections.abc import Iterator
 from typing import Any
 
-from benchmarks.figures import SHARED, Figure
-from ffmservice.geometry.scanner import Scanner, scanner_preset
-from ffmservice.intake.reader import read_case
-from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.planner import plan_scene, set_scene
+from benchmarks import cases
+from benchmarks.figures import Figure
+from ffmservice.core.progress import silent
+from ffmservice.devices.registry import create_device
+from ffmservice.geometry.scanner import Scanner, scanner_names, scanner_preset
+from ffmservice.planning.gains import fast_gains
+from ffmservice.planning.optimise.engines import fast_engine
+from ffmservice.planning.optimise.goals import planned_task, pursue
+from ffmservice.planning.planner import set_scene
 from ffmservice.planning.scene.scene import Scene
 
-CASES = {"lung": ("lung-xio-002.zip", "PTV-1"), "abdomen": ("abdomen-mim-planct.zip", "ROI")}
-SCANNERS = ("truebeam-thorax", "truebeam-spotlight", "diagnostic-ct")
-DEVICES = {
-    "wedge": ("wedge", {}),
-    "stepped wedge": ("wedge", {"variant": "stepped"}),
-    "fluid": ("fluid", {}),
-    "binary fluid": ("fluid", {"variant": "binary"}),
-    "aperture": ("aperture", {}),
-}
+DEVICES = ("wedge", "fluid", "aperture")
+VARIANTS = {"wedge": "stepped", "fluid": "binary"}
+TABULATED = ("truebeam-thorax", "truebeam-spotlight", "diagnostic-ct")
+"""On the other presets, only the bounds are checked."""
 _TIE = 0.01
 
 
@@ -27,23 +26,34 @@ def single_row_fan() -> Scanner:
     return scanner.changed(name="single-row", detector=scanner.detector.changed(rows=1))
 
 
-def gain(scene: Scene, device: str, settings: dict[str, Any]) -> float:
-    options = scene.options.changed(device=device, device_settings=settings)
-    plan = plan_scene(Scene(scene.physics, scene.acquisition, options))
-    return plan.summary["gain"]["conventional"]
+def gain(scene: Scene, name: str, settings: dict[str, Any]) -> float:
+    """The summary's headline, without the work on the rest of the summary."""
+    device, engine = (
+        create_device(name, scene.acquisition.scanner, settings),
+        fast_engine(scene, "stock"),
+    )
+    scan = pursue(planned_task(scene, device, engine), None, silent)
+    return fast_gains(scene, scan, engine, silent).over["conventional"]
 
 
-def figures_of(scene: Scene, title: str) -> Iterator[Figure]:
+def figures_of(scene: Scene, title: str, tabulated: bool) -> Iterator[Figure]:
     scanner, ideal = scene.acquisition.scanner, gain(scene, "ideal", {})
     yield Figure(f"{title}, ideal", ideal, at_least=1)
     yield Figure(f"{title}, bowtie", gain(scene, "bowtie", {}), at_least=0.999, at_most=1.001)
-    gains = {label: gain(scene, *device) for label, device in DEVICES.items()}
-    for label, found in gains.items():
-        may_tie = label == "aperture" and scanner.detector.half_fan
-        yield Figure(f"{title}, {label}", found, at_least=1 - _TIE if may_tie else 1)
-    neutral = {name: gain(scene, name, {"hardening": False}) for name in ("wedge", "fluid")}
-    for name, found in {**neutral, "aperture": gains["aperture"]}.items():
+    neutral = {name: gain(scene, name, {"hardening": False}) for name in DEVICES}
+    for name, found in neutral.items():
         yield Figure(f"{title}, {name} without hardening", found, at_most=ideal)
+    if not tabulated:
+        return
+    # The aperture leaves the spectrum alone anyway.
+    gains = neutral | {name: gain(scene, name, {}) for name in VARIANTS}
+    for name, found in gains.items():
+        may_tie = name == "aperture" and scanner.detector.half_fan
+        yield Figure(f"{title}, {name}", found, at_least=1 - _TIE if may_tie else 1)
+    if scanner.name == TABULATED[0]:
+        for name, variant in VARIANTS.items():
+            found = gain(scene, name, {"variant": variant})
+            yield Figure(f"{title}, {variant} {name}", found, at_least=1)
     if scanner.detector.rows == 1:
         for label, found in (("", gains["wedge"]), (" without hardening", neutral["wedge"])):
             kept = (1 - 1 / found) / (1 - 1 / ideal)
@@ -51,8 +61,9 @@ def figures_of(scene: Scene, title: str) -> Iterator[Figure]:
 
 
 def run() -> Iterator[Figure]:
-    for name, (file, roi) in CASES.items():
-        case = read_case([SHARED / "dicom" / file])
-        for scanner in (*map(scanner_preset, SCANNERS), single_row_fan()):
-            scene = set_scene(case, PlanOptions(roi=roi, scanner=scanner))
-            yield from figures_of(scene, f"Gain, {name}, {scanner.name}")
+    tabulated = (single_row_fan(), *map(scanner_preset, TABULATED))
+    others = [scanner_preset(name) for name in scanner_names() if name not in TABULATED]
+    for scanner in (*tabulated, *others):
+        for name in ("lung", "abdomen") if scanner in tabulated else ("lung",):
+            scene = set_scene(cases.case(name), cases.options(name, scanner=scanner))
+            yield from figures_of(scene, f"Gain, {name}, {scanner.name}", scanner in tabulated)
