@@ -63,5 +63,6 @@ def fast_scan(scene: Scene, progress: Progress, start: Design | None = None) -> 
     options = scene.options
     progress("Tracing the rays", 0)
     device = create_device(options.device, scene.acquisition.scanner, options.device_settings)
+    scene.prepare(device)
     task = planned_task(scene, device, fast_engine(scene, options.planned_reconstruction))
     return pursue(task, start, part(progress, 0.2, 1))

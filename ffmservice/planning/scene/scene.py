@@ -1,6 +1,7 @@
 """One patient in one scan, on the design sinogram. Each part is worked out when first asked for."""
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -41,6 +42,14 @@ class Scene:
         self.open_beam = create_device("ideal", acquisition.scanner)
         self._responses: dict[tuple[str, str], Response] = {}
         self._organ_doses: dict[str, Array] = {}
+
+    def prepare(self, device: Device[Any]) -> None:
+        """Trace the dose beside the other parts that every design needs, which use one core."""
+        _ = self.dose_model
+        with ThreadPoolExecutor(1) as tracer:
+            tracing = tracer.submit(lambda: self.effective_msv)
+            _ = self.protocol, self.response(device), self._stock_loss
+            tracing.result()
 
     # The image
 
