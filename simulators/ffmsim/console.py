@@ -26,7 +26,7 @@ PRODUCTS = ("planning-ct", "pilot", "plan", "delivery.json", "scan")
 SETUP = Setup(shift_mm=(4, -3, 2))
 """How the patient lies today, which only the pilot tells the server."""
 
-_PILOT = pb.ProtocolScan(dose_share=0.02, views=90)
+_PILOT = pb.ProtocolScan(dose_share=0.02, views=90, length_mm=100)
 _PILOT_PIXEL_MM = 5.0
 _SCAN_PIXEL_MM = 4.0
 

@@ -69,19 +69,23 @@ def test_intervals_hold_the_truth_19_times_in_20(paired):
 
 
 @pytest.mark.parametrize(
-    ("changes", "pixel_mm"),
+    ("changes", "finer"),
     [
-        ({}, 5),
-        ({"device": "ideal"}, 5),
+        ({}, {}),
+        # Free bins differ so much in fluence that their dose needs more photons to be known to 2%.
+        ({"device": "ideal"}, {"histories": 600_000}),
         # Weights can follow the counts only if the half-fan's overlap is many pixels wide.
         # Through hardening wedges they also bias this phantom's ROI by about 10 HU.
-        ({"reconstruction": "statistical", "device_settings": {"hardening": False}}, 3),
+        (
+            {"reconstruction": "statistical", "device_settings": {"hardening": False}},
+            {"pixel_mm": 3},
+        ),
     ],
     ids=["wedge", "ideal", "statistical"],
 )
-def test_the_measured_saving_is_the_predicted_one(scene, wedge, changes, pixel_mm):
+def test_the_measured_saving_is_the_predicted_one(scene, wedge, changes, finer):
     chosen = planned(scene, **changes) if changes else wedge
-    assert_true_saving(verify(chosen, QUICK.changed(pixel_mm=pixel_mm)).summary)
+    assert_true_saving(verify(chosen, QUICK.changed(**finer)).summary)
 
 
 @pytest.mark.parametrize("orbit", ORBITS)

@@ -204,7 +204,7 @@ def _contours(structure: Structure, grid: Grid, images: Sequence[Dataset]) -> It
         return
     # The border closes the loops of a structure that touches the image's edge.
     coverage = np.pad(resample(structure.coverage, grid), ((0, 0), (1, 1), (1, 1)))
-    for index in np.flatnonzero(coverage.max(axis=(1, 2)) > 0.5):
+    for index in np.flatnonzero(coverage.max(axis=(1, 2)) > 0.5).tolist():
         for line in contourpy.contour_generator(z=coverage[index]).lines(0.5):
             columns, rows = np.asarray(line)[:-1].T - 1
             if len(rows) >= _LEAST_LOOP_POINTS:

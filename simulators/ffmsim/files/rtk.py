@@ -72,5 +72,5 @@ def _panel_center_mm(geometry: ScanGeometry) -> tuple[float, float]:
 
 
 def _add(parent: ElementTree.Element, name: str, values: ArrayLike) -> None:
-    text = " ".join(f"{value:.13g}" for value in np.round(values, 10) + 0.0)
+    text = " ".join(f"{value:.13g}" for value in np.round(np.asarray(values, float), 10) + 0.0)
     ElementTree.SubElement(parent, name).text = text

@@ -27,7 +27,7 @@ def path_lengths(
     # Sums along the slices turn the mean over a row's height into a difference of two values.
     summed = np.zeros((*grid.shape[1:], grid.shape[0] + 1, count), np.float32)
     np.cumsum(volumes.transpose(2, 3, 1, 0), axis=2, out=summed[:, :, 1:])
-    occupied = volumes.any(axis=(0, 1))
+    occupied = np.asarray(volumes.any(axis=(0, 1)))
     pitch_mm = np.diff(geometry.u_edges_mm[:2])[0] * geometry.source_axis_mm
     rays = max(1, round(pitch_mm / geometry.source_detector_mm / grid.spacing_mm[2]))
     fine = geometry.rebinned(rows, columns * rays)
