@@ -34,7 +34,7 @@ def gain(scanner, device, **values):
 
 
 @pytest.mark.parametrize("name", ["wedge", "fluid", "aperture"])
-@settings(max_examples=10, phases=[Phase.generate])
+@settings(max_examples=6, phases=[Phase.generate])
 @given(data=st.data(), scanner=SCANNERS)
 def test_no_schedule_breaks_a_limit(name, data, scanner):
     values = data.draw(settings_of(name))

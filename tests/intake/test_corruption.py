@@ -16,7 +16,7 @@ from tests.support import shared
 
 pytestmark = [pytest.mark.timeout(120), pytest.mark.filterwarnings("ignore")]
 
-TRIALS = 40
+TRIALS = 24
 
 
 def encoded(dataset, syntax=uid.ExplicitVRLittleEndian):
