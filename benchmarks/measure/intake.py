@@ -34,7 +34,9 @@ def run() -> Iterator[Figure]:
 
         _lengthen(slices, longer)
         growth = best_seconds(lambda: read_case([longer])) / best_seconds(lambda: read_case(slices))
-        yield Figure(f"Intake time for {GROWTH} times the slices", growth, "×", at_most=1.25 * GROWTH)
+        yield Figure(
+            f"Intake time for {GROWTH} times the slices", growth, "×", at_most=1.25 * GROWTH
+        )
 
 
 def _decode(file: object) -> object:
