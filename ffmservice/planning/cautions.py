@@ -7,6 +7,7 @@ from ffmservice.planning.optimise.brief import bin_bounds, shortfalls
 from ffmservice.planning.optimise.design import Scan
 from ffmservice.planning.optimise.goals import budget_after_pilot_msv
 from ffmservice.planning.refine import Refinement
+from ffmservice.planning.scene.pilot_couch import couch_move_warnings
 from ffmservice.planning.scene.placement import always_seen
 from ffmservice.planning.scene.scene import Scene
 
@@ -76,6 +77,7 @@ def _about_scan(scene: Scene, scan: Scan) -> Iterator[str]:
             f"The limits or the tube let the scan spend only {spent:.0%} of the dose budget, so it "
             "is noisier than that budget would allow."
         )
+    yield from couch_move_warnings(anatomy.facts.get("pilot_isocenter_mm"), scene.acquisition)
     missed = 1 - always_seen(scene.acquisition, anatomy.points_mm(anatomy.roi)).mean()
     if missed > 0.005 and scene.acquisition.scanner.detector.rows > 1:
         yield (

@@ -20,6 +20,11 @@ from ffmservice.reconstruction.pilots.shift import Shift
 from ffmservice.reconstruction.pilots.update import Today, standing, translated
 
 _NEGLIGIBLE_TURN_DEG = 1.0
+_EARLIER_PLACEMENT = (
+    *("The pilot shows the patient", "The pilot shares", "The pilot matches"),
+    *("By matching it", "The match with", "One localizer cannot"),
+)
+"""How the warnings start that tell where the first plan's pilot found the patient."""
 
 
 def with_pilot(
@@ -57,11 +62,13 @@ def with_pilot(
     dose_msv, unknown = pilot_dose(pilot, anatomy, acquisition, options)
     facts = before.facts
     stale = {UNKNOWN_DOSE, *facts.get("pilot_warnings", ())}
+    stale |= {each for each in facts["warnings"] if each.startswith(_EARLIER_PLACEMENT)}
     warnings = [*standing(pilot), *notes, *note, *unknown]
     facts = facts | {
         "isocenter_source": "pilot" if pilot.pilot.isocenter_mm else facts["isocenter_source"],
         "ct_z_mm": [z_mm + float(shift_mm[2]) for z_mm in facts["ct_z_mm"]],
         "pilot_dose_msv": dose_msv,
+        "pilot_isocenter_mm": None,  # the scan is where this pilot was
         "pilot_warnings": [
             each for each in warnings if each in stale or each not in facts["warnings"]
         ],

@@ -81,16 +81,16 @@ def test_align_never_leaves_the_structures_in_place(pilots, planning_ct, stored)
 
 def test_a_plan_says_how_to_get_from_the_pilots_isocentre_to_its_own(pilots, planning_ct):
     case = read(pilots["rt-images"], planning_ct)
-    anatomy, acquisition = survey(case, rig.options())
-    assert acquisition.isocenter_mm == pytest.approx(ISOCENTER + SHIFT_MM, abs=1)
-    (warning,) = (each for each in anatomy.facts["warnings"] if "move the couch" in each)
+    first = plan(case, rig.options())
+    assert first.summary["isocenter_mm"] == pytest.approx(ISOCENTER + SHIFT_MM, abs=1)
+    (warning,) = (each for each in first.summary["warnings"] if "move the couch" in each)
     words = warning.split()
     move_mm = [float(words[index - 1]) for index, word in enumerate(words) if word == "mm"]
     # The patient lies 6 mm to their left, 7 mm towards the gantry and 5 mm up.
     assert move_mm == pytest.approx((-6, -7, -5), abs=1)
-    anatomy, acquisition = survey(case, rig.options(isocenter_name="pilot"))
-    assert acquisition.isocenter_mm == tuple(ISOCENTER)
-    assert not warned(anatomy.facts["warnings"], "move the couch")
+    assert survey(case, rig.options(isocenter_name="pilot"))[1].isocenter_mm == tuple(ISOCENTER)
+    later = replanned(first, pilots["volume"], align="never").summary["warnings"]
+    assert not warned(later, "move the couch") and not warned(later, "shifted by")
 
 
 def test_a_replan_counts_the_couch_and_only_todays_pilot(pilots, stored):

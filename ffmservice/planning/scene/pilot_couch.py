@@ -1,24 +1,25 @@
 """The move of the couch between a pilot and the scan that is planned from it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ffmservice.geometry.acquisition import Acquisition
-from ffmservice.geometry.pilot import Pilot
 from ffmservice.geometry.position import room_axes
 
 _LEAST_MOVE_MM = 1.0
 
 
-def couch_move_warnings(pilot: Pilot, acquisition: Acquisition) -> list[str]:
+def couch_move_warnings(pilot_mm: Sequence[float] | None, acquisition: Acquisition) -> list[str]:
     """An isocentre from the planning CT follows the patient, and the machine's does not."""
-    if pilot.isocenter_mm is None:
+    if pilot_mm is None:
         return []
-    apart_mm = np.subtract(pilot.isocenter_mm, acquisition.isocenter_mm)
+    apart_mm = np.subtract(pilot_mm, acquisition.isocenter_mm)
     if np.linalg.norm(apart_mm) < _LEAST_MOVE_MM:
         return []
     move_mm = (room_axes(acquisition.patient_position) @ apart_mm).round(1) + 0.0
     return [
-        "The scan's isocentre is not the pilot's. Before the scan, move the couch by {:g} mm "
-        "laterally, {:g} mm longitudinally and {:g} mm vertically; or plan with --isocenter "
-        "pilot.".format(*move_mm)
+        "The scan's isocentre is not the pilot's. From where it was for the pilot, move the couch "
+        "by {:g} mm laterally, {:g} mm longitudinally and {:g} mm vertically; or plan with "
+        "--isocenter pilot.".format(*move_mm)
     ]

@@ -14,7 +14,6 @@ from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.resampling import resample
 from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.scene.anatomy import BODY, Anatomy, Sparse
-from ffmservice.planning.scene.pilot_couch import couch_move_warnings
 from ffmservice.planning.scene.pilot_dose import pilot_dose
 from ffmservice.planning.scene.placement import SOLID_HU, aim, cylinder_mm, reach_mm
 from ffmservice.planning.scene.regions import (
@@ -100,7 +99,8 @@ def survey(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisition]:
     below_mm, above_mm = heights_mm.min() - low_mm, high_mm - heights_mm.max()
     anatomy = anatomy.continued(below_mm + _COUCH_SHIFT_MM, above_mm + _COUCH_SHIFT_MM)
     anatomy.facts["pilot_dose_msv"], notes = pilot_dose(case, anatomy, acquisition, options)
-    warnings += [*notes, *couch_move_warnings(case.pilot, acquisition)]
+    anatomy.facts["pilot_isocenter_mm"] = case.pilot.isocenter_mm
+    warnings += notes
     return anatomy, acquisition
 
 
