@@ -17,13 +17,12 @@ from ffmservice.geometry.case import AIR_HU
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.resampling import resample
 from ffmservice.geometry.scanner import scanner_preset
-from ffmservice.physics.materials import REFERENCE_KEV
+from ffmservice.physics.materials import REFERENCE_KEV, WATER_PER_MM
 from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.planner import plan
 from ffmservice.planning.result import Plan
 from ffmservice.projection.matrix import projection_matrix
 from ffmservice.projection.projector import Projector
-from ffmservice.reconstruction.hardening import WATER_PER_MM
 from ffmsim.phantoms import phantom
 from ffmsim.verification import VerifySettings, verify
 

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from benchmarks.figures import SHARED, Figure
-from ffmservice.design.bare import load_problem, solve
+from ffmservice.design.problem_file import load_problem
+from ffmservice.design.solver import solve
 
 GAP = 0.001
 STATED_OPTIMA = {

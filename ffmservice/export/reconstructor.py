@@ -8,9 +8,10 @@ from ffmservice.core.arrays import Array
 from ffmservice.devices.base import Beam
 from ffmservice.devices.program import Program
 from ffmservice.geometry.acquisition import Binning
+from ffmservice.physics.detector import detected_shares
 from ffmservice.physics.spectrum import tube_spectrum
 from ffmservice.projection.redundancy import stock_weights
-from ffmservice.reconstruction.hardening import WaterCorrection, detected_shares
+from ffmservice.reconstruction.hardening import WaterCorrection
 from ffmservice.reconstruction.weights import count_weights
 
 FORMAT_VERSION = 1

@@ -88,6 +88,10 @@ class Volume:
     values: Array
     grid: Grid
 
+    def moved(self, transform: Array) -> "Volume":
+        """The same values after a 4 x 4 transform of patient coordinates."""
+        return Volume(self.values, self.grid.moved(transform))
+
     def cropped(self, keep: Array) -> "Volume":
         """The smallest box that holds every voxel where `keep` is true; there must be one."""
         spans = [np.flatnonzero(keep.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]

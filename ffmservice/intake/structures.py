@@ -64,7 +64,7 @@ def moved(structure: Structure, transform: Array) -> Structure:
     coverage = structure.coverage
     return replace(
         structure,
-        coverage=coverage and Volume(coverage.values, coverage.grid.moved(transform)),
+        coverage=coverage and coverage.moved(transform),
         points_mm=tuple(_moved_point(point, transform) for point in structure.points_mm),
     )
 

@@ -75,3 +75,5 @@ BONE = material("Bone, Cortical (ICRP)")
 
 REFERENCE_KEV = 70.0
 """The energy at which CT numbers are defined and image error is measured."""
+WATER_PER_MM = float(WATER.attenuation_per_mm(REFERENCE_KEV))
+HU_PER_ATTENUATION = 1000 / WATER_PER_MM

@@ -12,6 +12,7 @@ from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress, part
 from ffmservice.devices.program import Program, protocol_program
+from ffmservice.physics.materials import HU_PER_ATTENUATION
 from ffmservice.planning.cautions import cautions
 from ffmservice.planning.gains import (
     Gains,
@@ -28,7 +29,7 @@ from ffmservice.planning.options import Reconstruction
 from ffmservice.planning.refine import Refinement
 from ffmservice.planning.scene.placement import reach_mm
 from ffmservice.planning.scene.response import Beamlets
-from ffmservice.planning.scene.scene import HU_PER_ATTENUATION, Scene
+from ffmservice.planning.scene.scene import Scene
 
 FORMAT_VERSION = 1
 

@@ -52,9 +52,7 @@ def with_pilot(
 
     progress("Filling the pilot in", 0.5)
     transform = replace(shift, mm=shift_mm).transform
-    ct, hu = today.updated(
-        *(Volume(v.values, v.grid.moved(transform)) for v in (before.ct, before.hu))
-    )
+    ct, hu = today.updated(*(v.moved(transform) for v in (before.ct, before.hu)))
     patient = (
         replace(before.patient, frame_of_reference_uid=frame_uid) if frame_uid else before.patient
     )

@@ -5,20 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.geometry.scanner import Detector
-from ffmservice.physics.materials import REFERENCE_KEV, WATER, material
-
-WATER_PER_MM = float(WATER.attenuation_per_mm(REFERENCE_KEV))
+from ffmservice.physics.materials import WATER, WATER_PER_MM
 
 _FIT_MM = np.linspace(2, 600, 60)
 _TERMS = 4
 _KNEE = 3.0
-
-
-def detected_shares(detector: Detector, energies_kev: Array) -> Array:
-    """The share of the photons of each energy that the scintillator stops."""
-    per_mm = material(detector.scintillator).attenuation_per_mm(energies_kev)
-    return -np.expm1(-detector.scintillator_mm * per_mm)
 
 
 @dataclass(frozen=True, eq=False)

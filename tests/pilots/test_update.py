@@ -8,7 +8,6 @@ from scipy.spatial.transform import Rotation
 
 from ffmservice.core.errors import InputError
 from ffmservice.geometry.couch import CouchPose
-from ffmservice.geometry.grid import Volume
 from ffmservice.intake.pilots.loading import read_pilot
 from ffmservice.intake.reader import read_case
 from ffmservice.intake.selection import Selection
@@ -66,7 +65,7 @@ def test_a_volume_in_another_frame_is_matched_only_when_asked(tmp_path, planning
     far = np.eye(4)
     far[:3, 3] = (-40, 100, -300)
     today = rig.cone_beam()
-    cbct(tmp_path, ELSEWHERE, Volume(today.values, today.grid.moved(far)))
+    cbct(tmp_path, ELSEWHERE, today.moved(far))
     with pytest.raises(InputError, match="align=always"):
         read(tmp_path, planning_ct)
     found = ptv_mm(read(tmp_path, planning_ct, align="always"))

@@ -15,10 +15,10 @@ from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.resampling import resample
 from ffmservice.geometry.scanner import scanner_preset
 from ffmservice.physics.hounsfield import HounsfieldTable
-from ffmservice.physics.materials import WATER, material
+from ffmservice.physics.materials import WATER, WATER_PER_MM, material
 from ffmservice.physics.spectrum import tube_spectrum
 from ffmservice.projection.projector import Projector
-from ffmservice.reconstruction.hardening import WATER_PER_MM, WaterCorrection
+from ffmservice.reconstruction.hardening import WaterCorrection
 from ffmsim.phantoms import phantom
 from ffmsim.phantoms.shapes import Solid
 from ffmsim.scanner import scatter

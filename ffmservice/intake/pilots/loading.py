@@ -9,7 +9,6 @@ import numpy as np
 
 from ffmservice.core.progress import Progress, part, silent
 from ffmservice.geometry.case import Case, Isocenter, Patient
-from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.pilot import Pilot, PilotExposure
 from ffmservice.intake.assembly import patient_of
 from ffmservice.intake.catalog import Catalog, open_catalog
@@ -150,7 +149,7 @@ def _joined(case: Case, planning: Series, choice: Choice, adrift: bool, progress
     links, align = choice.links, case.pilot.align
     loaded = load_ct(planning, part(progress, 0, 0.5))
     transform = links.transform(planning.frame_uid, planning.title)
-    ct = Volume(loaded.volume.values, loaded.volume.grid.moved(transform))
+    ct = loaded.volume.moved(transform)
     today = update.Today.of(case.ct, case.pilot)
     linked = not (adrift or links.is_assumed(planning.frame_uid))
     registered = linked and planning.frame_uid != links.frame_uid
@@ -164,7 +163,7 @@ def _joined(case: Case, planning: Series, choice: Choice, adrift: bool, progress
             where = "({:.1f}, {:.1f}, {:.1f})".format(*case.pilot.isocenter_mm or ())
             notes[0] = f"By matching it to {planning.title}, the pilot's isocentre is at {where}."
         else:
-            ct = Volume(ct.values, ct.grid.moved(shift.transform))
+            ct = ct.moved(shift.transform)
             links.place(planning.frame_uid, shift.transform @ transform)
     progress("Filling the pilot in", 0.8)
     filled = today.filled_in(ct)

@@ -11,9 +11,10 @@ from ffmservice.core.errors import InputError
 from ffmservice.design.loss import Loss
 from ffmservice.design.matrix_free import MatrixFreeLoss
 from ffmservice.devices.base import Device
+from ffmservice.physics.materials import HU_PER_ATTENUATION
 from ffmservice.planning.options import Reconstruction
 from ffmservice.planning.scene.anatomy import BODY
-from ffmservice.planning.scene.scene import HU_PER_ATTENUATION, Scene
+from ffmservice.planning.scene.scene import Scene
 
 _POOLED_ROUNDS = 8
 _PROBED_ROUNDS = 4

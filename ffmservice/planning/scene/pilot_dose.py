@@ -14,10 +14,10 @@ from ffmservice.geometry.case import Case
 from ffmservice.geometry.pilot import PilotExposure
 from ffmservice.geometry.scanner import Scanner
 from ffmservice.geometry.views import ScanGeometry
+from ffmservice.physics.detector import detected_shares
 from ffmservice.physics.spectrum import node_shares, tube_spectrum
 from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.scene.anatomy import Anatomy
-from ffmservice.reconstruction.hardening import detected_shares
 
 _HISTORIES = 100_000
 _LINES = 14

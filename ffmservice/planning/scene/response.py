@@ -12,9 +12,9 @@ from ffmservice.core.errors import InputError
 from ffmservice.design.controls.terms import LevelTable, hardness_nodes, horner, log_polynomial
 from ffmservice.devices.base import Device
 from ffmservice.geometry.scanner import Scanner
+from ffmservice.physics.detector import detected_shares
 from ffmservice.physics.materials import BONE, REFERENCE_KEV, WATER
 from ffmservice.physics.spectrum import node_shares, tube_spectrum
-from ffmservice.reconstruction.hardening import detected_shares
 
 _LEVELS = 513
 _NODES = 5

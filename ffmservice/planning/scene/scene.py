@@ -17,7 +17,7 @@ from ffmservice.dose.model import DoseModel
 from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.resampling import resample
-from ffmservice.physics.materials import REFERENCE_KEV, WATER
+from ffmservice.physics.materials import HU_PER_ATTENUATION
 from ffmservice.planning.options import PlanOptions, Reconstruction
 from ffmservice.planning.scene.anatomy import MILLI, Sparse
 from ffmservice.planning.scene.physics import PatientPhysics
@@ -25,8 +25,6 @@ from ffmservice.planning.scene.placement import always_seen, design_grid
 from ffmservice.planning.scene.response import Attenuation, Beamlets, Response
 from ffmservice.planning.scene.shading import Shading
 from ffmservice.projection.projector import Projector
-
-HU_PER_ATTENUATION = 1000 / float(WATER.attenuation_per_mm(REFERENCE_KEV))
 
 
 class Scene:

@@ -15,10 +15,10 @@ from ffmservice.core.progress import Progress, silent
 from ffmservice.geometry.case import AIR_HU
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.views import ScanGeometry
+from ffmservice.physics.materials import WATER_PER_MM
 from ffmservice.projection.projector import Projector
 from ffmservice.projection.redundancy import stock_weights
 from ffmservice.reconstruction.filters import beyond_edge
-from ffmservice.reconstruction.hardening import WATER_PER_MM
 
 _VOXELS_ACROSS = 90
 _VOXEL_RANGE_MM = (3.0, 5.0)

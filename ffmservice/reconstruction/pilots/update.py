@@ -146,9 +146,6 @@ def translated(case: Case, shift_mm: Array) -> Case:
     """A pilot's images, beams and isocentre, moved into another frame."""
     transform, pilot = Shift(shift_mm, 1.0).transform, case.pilot
 
-    def moved(volume: Volume) -> Volume:
-        return Volume(volume.values, volume.grid.moved(transform))
-
     def beam(geometry: ScanGeometry) -> ScanGeometry:
         source_mm, origin_mm = geometry.source_mm + shift_mm, geometry.origin_mm + shift_mm
         return replace(geometry, source_mm=source_mm, origin_mm=origin_mm)
@@ -156,14 +153,16 @@ def translated(case: Case, shift_mm: Array) -> Case:
     x, y, z = np.round((pilot.isocenter_mm or (0, 0, 0)) + shift_mm, 2).tolist()
     pilot = replace(
         pilot,
-        depth_mm=pilot.depth_mm and moved(pilot.depth_mm),
-        radiographs=tuple(replace(each, image=moved(each.image)) for each in pilot.radiographs),
+        depth_mm=pilot.depth_mm and pilot.depth_mm.moved(transform),
+        radiographs=tuple(
+            replace(each, image=each.image.moved(transform)) for each in pilot.radiographs
+        ),
         isocenter_mm=pilot.isocenter_mm and (x, y, z),
         exposures=tuple(
             replace(e, geometry=e.geometry and beam(e.geometry)) for e in pilot.exposures
         ),
     )
-    return replace(case, ct=moved(case.ct), pilot=pilot)
+    return replace(case, ct=case.ct.moved(transform), pilot=pilot)
 
 
 def _changes(today: Array, earlier: Array, seen: Array, grid: Grid) -> tuple[Array, Array]:

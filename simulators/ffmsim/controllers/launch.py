@@ -32,7 +32,15 @@ def launch_controller(
         settings_file.write_text(json.dumps(settings or {}), encoding="utf-8")
         defaults = ["--listen", "127.0.0.1:0", "--speed", "inf", "--state-dir", folder]
         defaults += ["--device-settings", str(settings_file), "--json", "--until-eof"]
-        command = [sys.executable, "-m", "ffmsim.controllers", device, *defaults, *map(str, flags)]
+        command = [
+            sys.executable,
+            "-P",
+            "-m",
+            "ffmsim.controllers",
+            device,
+            *defaults,
+            *map(str, flags),
+        ]
         pipe = subprocess.PIPE
         with (
             log.open("w") as errors,

@@ -9,13 +9,11 @@ from ffmservice.geometry.acquisition import Acquisition
 from ffmservice.geometry.case import AIR_HU
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.position import room_axes
+from ffmservice.physics.materials import HU_PER_ATTENUATION
 from ffmservice.reconstruction.fdk import Fdk
-from ffmservice.reconstruction.hardening import WATER_PER_MM
 from ffmservice.reconstruction.weights import count_weights
 from ffmservice.v1 import schedule_pb2 as pb
 from ffmsim.scanner.scan import Scan
-
-HU_PER_ATTENUATION = 1000 / WATER_PER_MM
 
 _MOST_VOXELS = 2**24
 

@@ -14,7 +14,7 @@ from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.position import room_axes
 from ffmservice.geometry.scanner import Scanner
 from ffmservice.geometry.views import ScanGeometry
-from ffmservice.reconstruction.hardening import WATER_PER_MM
+from ffmservice.physics.materials import WATER_PER_MM
 from ffmsim.scanner.exposure import Exposure, check_pixel
 from ffmsim.scanner.scan import Physics, Subject
 

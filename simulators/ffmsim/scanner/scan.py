@@ -14,9 +14,10 @@ from ffmservice.devices.program import Program
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.resampling import resample
 from ffmservice.geometry.views import ScanGeometry
+from ffmservice.physics.detector import detected_shares
 from ffmservice.physics.hounsfield import HounsfieldTable, read_hounsfield_table
-from ffmservice.physics.materials import BONE, REFERENCE_KEV
-from ffmservice.reconstruction.hardening import WATER_PER_MM, WaterCorrection, detected_shares
+from ffmservice.physics.materials import BONE, REFERENCE_KEV, WATER_PER_MM
+from ffmservice.reconstruction.hardening import WaterCorrection
 from ffmsim.scanner.exposure import Exposure, sampling
 from ffmsim.scanner.rays import path_lengths
 from ffmsim.scanner.response import Response

@@ -11,8 +11,7 @@ import xraylib
 
 from ffmservice.core.arrays import Array
 from ffmservice.geometry.views import ScanGeometry
-from ffmservice.physics.materials import REFERENCE_KEV, WATER
-from ffmservice.reconstruction.hardening import WATER_PER_MM
+from ffmservice.physics.materials import REFERENCE_KEV, WATER, WATER_PER_MM
 
 THICKNESSES_MM = np.array([0.0, 15, 35, 60, 100, 150, 200, 250, 300, 360, 430, 520])
 RADII_MM = np.array([0.0, 10, 20, 35, 55, 80, 120, 170, 240, 340, 480, 700, 1000])

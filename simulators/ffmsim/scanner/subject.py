@@ -55,7 +55,7 @@ class Setup(Settings):
         return tuple(
             replace(
                 structure,
-                coverage=structure.coverage and moved(structure.coverage, transform),
+                coverage=structure.coverage and structure.coverage.moved(transform),
                 points_mm=tuple(
                     (x, y, z)
                     for point in structure.points_mm
@@ -64,10 +64,6 @@ class Setup(Settings):
             )
             for structure in case.structures
         )
-
-
-def moved(volume: Volume, transform: Array) -> Volume:
-    return Volume(volume.values, volume.grid.moved(transform))
 
 
 def water_and_bone(

@@ -20,7 +20,6 @@ from ffmsim.scanner.dose import weighted_doses
 from ffmsim.scanner.exposure import Exposure, sampling
 from ffmsim.scanner.imaging import hounsfield
 from ffmsim.scanner.scan import Subject
-from ffmsim.scanner.subject import moved
 from ffmsim.verification.measurement import Measurement, measure
 from ffmsim.verification.points import Points, slices, values_at
 from ffmsim.verification.settings import VerifySettings
@@ -76,7 +75,7 @@ def verify(
     place = acquisition.isocenter_mm, acquisition.patient_position
     today = settings.setup.patient(patient or plan.ct, *place)
     voxel_weights, roi, *sensitivities = (
-        moved(volume, settings.setup.transform(*place))
+        volume.moved(settings.setup.transform(*place))
         for volume in (plan.voxel_weights, plan.roi, plan.sensitivity, plan.effective_sensitivity)
     )
     points = Points.drawn(acquisition, voxel_weights, roi, settings.seed)

@@ -8,7 +8,7 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.core.progress import Progress, part
 from ffmservice.geometry.grid import Grid
-from ffmservice.reconstruction.hardening import WATER_PER_MM
+from ffmservice.physics.materials import WATER_PER_MM
 from ffmsim.scanner.exposure import Exposure
 from ffmsim.scanner.imaging import hounsfield, reconstructor
 from ffmsim.scanner.scan import Physics, Subject
