@@ -1,5 +1,6 @@
 """The `ffm` command: it finds a subcommand, runs it, and turns errors into exit codes."""
 
+import gc
 import importlib
 import io
 import pkgutil
@@ -60,6 +61,7 @@ def _add(app: typer.Typer, name: str, command: typer.Typer | Callable[..., None]
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # by default, collecting takes a fifth of the time of imports
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # names must not crash an ASCII terminal

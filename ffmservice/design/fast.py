@@ -14,6 +14,7 @@ from ffmservice.core.arrays import Array
 from ffmservice.design.fast_directions import Directions, combine
 from ffmservice.design.fast_pooling import Pooling
 from ffmservice.design.loss import Loss, Score
+from ffmservice.geometry.grid import Volume
 from ffmservice.projection.projector import Projector
 from ffmservice.projection.redundancy import stock_weights
 
@@ -46,10 +47,6 @@ class Backprojection:
     def pooling(self) -> Pooling:
         return Pooling(self.projector.geometry)
 
-    @functools.cached_property
-    def directions(self) -> Directions:
-        return Directions(self.projector)
-
     def per_angle(self, sinogram: Array) -> Array:
         """Views may hold unequal numbers of frames, so they compare only by their density."""
         return sinogram / self._widths_rad
@@ -60,6 +57,9 @@ class Backprojection:
 
 
 class FastLoss(Loss, Protocol):
+    def value(self, information: Array) -> float:
+        """The loss without its slope, which may be quicker."""
+
     def variances(self, information: Array) -> Array:
         """Each voxel's variance. It means something only where every view sees the voxel."""
 
@@ -79,6 +79,9 @@ class StockLoss:
         terms = self._demand * self._by_bin(information)
         return Score(float(terms.sum()), terms / np.maximum(information, _LEAST_INFORMATION))
 
+    def value(self, information: Array) -> float:
+        return float(np.vdot(self._demand, self._by_bin(information)))
+
     def variances(self, information: Array) -> Array:
         back = self._backprojection
         return back.projector.adjoint(back.filtered(self._by_bin(information)))
@@ -92,28 +95,35 @@ class PooledLoss:
     """A statistical reconstruction: the rays on one line pool, and directions help each other."""
 
     def __init__(self, backprojection: Backprojection, voxel_weights: Array) -> None:
-        self._backprojection = backprojection
-        self._voxels = np.flatnonzero(voxel_weights)
-        self._weights = voxel_weights.ravel()[self._voxels]
+        self._backprojection, projector = backprojection, backprojection.projector
+        box = Volume(voxel_weights, projector.grid).cropped(voxel_weights > 0)
+        self._directions = Directions(box.grid, projector.geometry)
+        self._voxels = np.flatnonzero(box.values)
+        self._weights = box.values.ravel()[self._voxels].astype(float)
 
     def score(self, information: Array) -> Score:
         back = self._backprojection
-        pooled, parts = self._parts(information)
+        pooled, parts = self._parts(information, self._directions)
         variances, slopes = combine(parts[:, self._voxels])
         demands = np.zeros_like(parts)
         demands[:, self._voxels] = slopes * self._weights
-        demand = back.filtered(back.directions.forward(demands)) * back.pooling.shares
-        loss = float(np.sum(variances * self._weights, dtype=float))
-        return Score(loss, back.per_angle(back.pooling.spread(demand / pooled**2)))
+        demand = back.filtered(self._directions.forward(demands)) * back.pooling.shares
+        slope = back.per_angle(back.pooling.spread(demand / pooled**2))
+        return Score(float(variances @ self._weights), slope)
+
+    def value(self, information: Array) -> float:
+        _, parts = self._parts(information, self._directions)
+        return float(combine(parts[:, self._voxels])[0] @ self._weights)
 
     def variances(self, information: Array) -> Array:
-        shape = self._backprojection.projector.grid.shape
-        return combine(self._parts(information)[1])[0].reshape(shape)
+        projector = self._backprojection.projector
+        _, parts = self._parts(information, Directions(projector.grid, projector.geometry))
+        return combine(parts)[0].reshape(projector.grid.shape)
 
-    def _parts(self, information: Array) -> tuple[Array, Array]:
+    def _parts(self, information: Array, directions: Directions) -> tuple[Array, Array]:
         back = self._backprojection
         pooled = back.pooling.gather(back.per_angle(np.maximum(information, _LEAST_INFORMATION)))
-        return pooled, back.directions.adjoint(back.filtered(back.pooling.shares / pooled))
+        return pooled, directions.adjoint(back.filtered(back.pooling.shares / pooled))
 
 
 def _ramp_kernel(offsets: Array) -> Array:

@@ -11,6 +11,8 @@ import itertools
 import numpy as np
 
 from ffmservice.core.arrays import Array
+from ffmservice.geometry.grid import Grid
+from ffmservice.geometry.views import ScanGeometry
 from ffmservice.projection.projector import Projector
 
 _DIRECTIONS = 12
@@ -21,8 +23,8 @@ _LEAST_SHARE = 1e-6
 class Directions:
     """A projector, split by the direction of its rays within a slice."""
 
-    def __init__(self, projector: Projector) -> None:
-        geometry, self._grid = projector.geometry, projector.grid
+    def __init__(self, grid: Grid, geometry: ScanGeometry) -> None:
+        self._grid = grid
         rays = (geometry.column_points_mm() - geometry.source_mm[:, None]) @ self._grid.axes[1:].T
         shares = _direction_shares(np.arctan2(rays[..., 0], rays[..., 1])).astype(np.float32)
         self._shape, self._parts = geometry.shape, {}

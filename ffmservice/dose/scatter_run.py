@@ -17,7 +17,7 @@ from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.physics.hounsfield import HounsfieldTable
 
-_HISTORIES = 6_000_000
+_HISTORIES = 3_000_000
 _BATCHES = 192
 _MOST_SHARES = 8_800_000
 _CELL_MM = np.array([20.0, 30.0, 30.0])

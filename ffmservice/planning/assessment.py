@@ -83,6 +83,7 @@ def assess(
     finally:
         tracer.shutdown(cancel_futures=True)
     progress("Writing the summary", 0.95)
+    loss = scene.fast_loss(reconstruction)
     gain, peak = gains.over["conventional"], options.goal == "least-peak-noise"
     summary = {
         "format_version": FORMAT_VERSION,
@@ -92,7 +93,7 @@ def assess(
         "gain_method": _METHODS["refined" if refinement else reconstruction],
         "reconstruction": reconstruction,
         "gain_by_reconstruction": {kind: each.over for kind, each in by_kind.items()},
-        "bone_gain": bone_gain(beamlets, scans["conventional"], engine),
+        "bone_gain": bone_gain(beamlets, scans["conventional"], loss),
         "ideal_gain": ideal,
         "peak_gain": peak_gain(scene, scan, engine) if peak else None,
         "pilot_dose_msv": facts["pilot_dose_msv"],
@@ -102,8 +103,7 @@ def assess(
         "scans": {
             name: {
                 "effective_dose_msv": scans[name].total(scene.effective_msv),
-                "noise_hu": HU_PER_ATTENUATION
-                * math.sqrt(engine.loss.score(scans[name].information).loss),
+                "noise_hu": HU_PER_ATTENUATION * math.sqrt(loss.value(scans[name].information)),
                 "organ_doses_mgy": scene.anatomy.organ_doses_mgy(joules[name]),
             }
             for name in ("plan", "conventional", "protocol", "uniform")
@@ -142,9 +142,7 @@ def _gains(
     """Under each reconstruction, against the conventional scan that is best for it."""
     share = 0.02 if refinement else 0.5
     by_kind = {
-        kind: fast_gains(
-            scene, scan, fast_engine(scene, kind), part(progress, start, start + share)
-        )
+        kind: fast_gains(scene, scan, kind, part(progress, start, start + share))
         for kind, start in zip(_RECONSTRUCTIONS, (0, share), strict=True)
     }
     if refinement:

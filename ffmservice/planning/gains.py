@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 
 from ffmservice.core.errors import InfeasibleError
 from ffmservice.core.progress import Progress, part, silent
+from ffmservice.design.fast import FastLoss
 from ffmservice.design.matrix_free import loss_ratio
 from ffmservice.planning.optimise.design import Design, Scan
-from ffmservice.planning.optimise.engines import Engine, matrix_free_engine
+from ffmservice.planning.optimise.engines import Engine, fast_engine, matrix_free_engine
 from ffmservice.planning.optimise.goals import Task, baseline_task, pursue
 from ffmservice.planning.optimise.peak import PeakWeights
+from ffmservice.planning.options import Reconstruction
 from ffmservice.planning.refine import Refinement, relayed
 from ffmservice.planning.scene.response import Beamlets
 from ffmservice.planning.scene.scene import Scene
@@ -27,13 +29,14 @@ class Gains:
     """Of `loss` and of each gain, where they come from random probes."""
 
 
-def fast_gains(scene: Scene, scan: Scan, engine: Engine, progress: Progress) -> Gains:
-    conventional = conventional_scan(scene, scan.beamlets, engine, None, progress)
-    loss = engine.loss.score(scan.beamlets.information).loss
+def fast_gains(scene: Scene, scan: Scan, kind: Reconstruction, progress: Progress) -> Gains:
+    conventional = conventional_scan(scene, scan.beamlets, fast_engine(scene, kind), None, progress)
+    value = scene.fast_loss(kind).value
+    loss = value(scan.beamlets.information)
     over = {}
     for name, baseline in _at_equal_dose(scene, scan.beamlets, conventional).items():
         progress(f"Scoring the {name} baseline", 1)
-        over[name] = engine.loss.score(baseline.information).loss / loss
+        over[name] = value(baseline.information) / loss
     return Gains(over, conventional, loss)
 
 
@@ -96,11 +99,9 @@ def peak_gain(scene: Scene, scan: Scan, engine: Engine) -> float:
     return theirs / ours
 
 
-def bone_gain(ours: Beamlets, theirs: Beamlets, engine: Engine) -> float:
+def bone_gain(ours: Beamlets, theirs: Beamlets, loss: FastLoss) -> float:
     """Of two scans at one dose, for the contrast of bone, which a harder beam loses faster."""
-    return engine.loss.score(theirs.bone_information).loss / (
-        engine.loss.score(ours.bone_information).loss
-    )
+    return loss.value(theirs.bone_information) / loss.value(ours.bone_information)
 
 
 def at_dose(scene: Scene, beamlets: Beamlets, dose_msv: float) -> Beamlets:

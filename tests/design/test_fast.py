@@ -60,6 +60,7 @@ def test_the_slope_is_the_gradient_and_gives_an_upper_bound(kind, scanner):
     assert np.vdot(score.slope, change) == pytest.approx(difference, rel=1e-3)
     bound = score.loss + np.sum(score.slope * here * (here / there - 1))
     assert loss.score(there).loss <= bound * (1 + 1e-6)
+    assert loss.value(here) == pytest.approx(score.loss, rel=1e-5)
     assert np.vdot(loss.variances(here), weights) == pytest.approx(score.loss, rel=1e-4)
 
 

@@ -39,6 +39,7 @@ class Scene:
         self.bowtie = create_device("bowtie", acquisition.scanner)
         self.open_beam = create_device("ideal", acquisition.scanner)
         self._responses: dict[tuple[str, str], Response] = {}
+        self._losses: dict[Reconstruction, FastLoss] = {}
         self._organ_doses: dict[str, Array] = {}
 
     def prepare(self, device: Device[Any]) -> None:
@@ -46,7 +47,7 @@ class Scene:
         _ = self.dose_model
         with ThreadPoolExecutor(1) as tracer:
             tracing = tracer.submit(lambda: self.effective_msv)
-            _ = self.protocol, self.response(device), self._stock_loss
+            _ = self.protocol, self.response(device), self.fast_loss("stock")
             tracing.result()
 
     # The image
@@ -96,12 +97,12 @@ class Scene:
         return Projector(self.grid, self.geometry)
 
     def fast_loss(self, reconstruction: Reconstruction, weights: Array | None = None) -> FastLoss:
-        if reconstruction == "statistical":
-            return PooledLoss(
-                self._backprojection, self.voxel_weights if weights is None else weights
-            )
         if weights is None:
-            return self._stock_loss
+            if reconstruction not in self._losses:
+                self._losses[reconstruction] = self.fast_loss(reconstruction, self.voxel_weights)
+            return self._losses[reconstruction]
+        if reconstruction == "statistical":
+            return PooledLoss(self._backprojection, weights)
         return StockLoss(self._backprojection, weights, self.acquisition.scanner.protocol.pitch)
 
     def noise_map_hu(self, beamlets: Beamlets) -> Array:
@@ -115,10 +116,6 @@ class Scene:
         protocol = self.acquisition.scanner.protocol
         frame_rad = np.radians(abs(protocol.arc_deg)) / protocol.frames
         return Backprojection(self.projector, frame_rad * self.binning.frames_per_view)
-
-    @functools.cached_property
-    def _stock_loss(self) -> FastLoss:
-        return self.fast_loss("stock", self.voxel_weights)
 
     # The beam
 
