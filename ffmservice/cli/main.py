@@ -70,3 +70,5 @@ def main() -> None:
     except FfmError as error:
         print(f"ffm: {printable(error.message)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # the last collection would only delay the exit

@@ -69,7 +69,10 @@ def assess(
     # Tracing the dose frees the interpreter, so it runs beside the baselines' optimisation.
     tracer = ThreadPoolExecutor(1)
     try:
-        tracing = {name: tracer.submit(scene.joules, each) for name, each in scans.items()}
+        tracing = {
+            name: tracer.submit(scene.joules if name == "plan" else scene.steady_joules, each)
+            for name, each in scans.items()
+        }
         by_kind = _gains(scene, scan, refinement, part(progress, 0, 0.8))
         gains, engine = by_kind[reconstruction], fast_engine(scene, reconstruction)
         scans["conventional"] = at_dose(scene, gains.conventional.beamlets, cost_msv)

@@ -1,7 +1,7 @@
 """Flat cuts through the patient."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import contourpy
 import numpy as np
@@ -31,6 +31,7 @@ class Slice:
     up: Array
     x: Scale
     y: Scale
+    _samples: dict[Volume, Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, grid: Grid, isocenter_mm: Array) -> "Slice":
@@ -59,7 +60,12 @@ class Slice:
         return self.origin_mm + x[:, None] * self.right + y[:, None, None] * self.up
 
     def sample(self, volume: Volume) -> Array:
-        """NaN beyond the volume, and where its nearest voxel is NaN."""
+        """NaN beyond the volume, and where its nearest voxel is NaN. Several figures share it."""
+        if volume not in self._samples:
+            self._samples[volume] = self._interpolate(volume)
+        return self._samples[volume]
+
+    def _interpolate(self, volume: Volume) -> Array:
         indices = np.moveaxis(volume.grid.to_index(self.points_mm), -1, 0)
         shape = np.array(volume.grid.shape)[:, None, None]
         # A cut touches a thin slab of the volume, and only that is copied.

@@ -47,6 +47,12 @@ def test_bone_gains_less_behind_iron_and_more_behind_slits():
     )
 
 
+def test_the_protocols_organ_doses_need_only_some_views():
+    from_all_views = plain().exposure(plain().baselines["protocol"]).organ_doses_mgy
+    reported = plain().summary["scans"]["protocol"]["organ_doses_mgy"]
+    assert reported == pytest.approx(from_all_views, rel=0.01)
+
+
 def test_a_statistical_plan_warns_that_stock_fdk_would_spoil_it():
     summary = planned(reconstruction="statistical", device="ideal").summary
     assert summary["gain_by_reconstruction"]["stock"]["conventional"] < 1

@@ -26,6 +26,8 @@ from ffmservice.planning.scene.response import Attenuation, Beamlets, Response
 from ffmservice.planning.scene.shading import Shading
 from ffmservice.projection.projector import Projector
 
+_STEADY_VIEWS = 48
+
 
 class Scene:
     def __init__(
@@ -190,3 +192,13 @@ class Scene:
 
     def joules(self, beamlets: Beamlets) -> Array:
         return self.dose_model.deposit(beamlets.by_energy())
+
+    def steady_joules(self, beamlets: Beamlets) -> Array:
+        """From fewer views, which give the organ doses of a beam that is the same in all."""
+        views, rows, columns = self.binning.shape
+        turns = self.acquisition.frame_count / self.acquisition.scanner.protocol.frames
+        fewer = min(views, round(_STEADY_VIEWS * turns))
+        frames = (np.arange(fewer) + 0.5) * self.acquisition.frame_count / fewer - 0.5
+        geometry = self.acquisition.geometry(frames).rebinned(rows, columns)
+        photons = beamlets.by_energy().sum(axis=1, keepdims=True) / fewer
+        return self.dose_model.moved(geometry).deposit(np.repeat(photons, fewer, axis=1))

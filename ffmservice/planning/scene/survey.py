@@ -1,5 +1,6 @@
 """From a case to its anatomy and the scan that covers its ROI."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -39,6 +40,9 @@ def survey(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisition]:
     acquisition = Acquisition(options.scanner, (0.0, 0.0, 0.0), position, (0.0, 0.0))
     hu = _coarse_ct(case.ct, acquisition, options.design_voxel_mm / 2)
     grid = hu.grid
+    fine, spare_core = _tiling(grid, grid.spacing_mm / _CT_REFINEMENT), ThreadPoolExecutor(1)
+    fine_hu = spare_core.submit(resample, case.ct, fine, AIR_HU)
+    spare_core.shutdown(wait=False)
     rois = {name: region_coverage(case, name, grid) for name in options.roi}
     roi = np.maximum.reduce(list(rois.values()))
     isocenter_mm, source = choose_isocenter(
@@ -58,10 +62,9 @@ def survey(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisition]:
     organs |= {name: sensitivity.organ(name) for name in options.limits.organ_mean_mgy}
     prior, steering = options.prior, sensitivity.steering
     named = [*options.limits.voxel_max_mgy, *prior.known_structures, *prior.uncertainty_hu]
-    fine = _tiling(grid, grid.spacing_mm / _CT_REFINEMENT)
     anatomy = Anatomy(
         patient=case.patient,
-        ct=Volume(np.round(resample(case.ct, fine, AIR_HU)), fine),
+        ct=Volume(np.round(fine_hu.result()), fine),
         hu=hu,
         body=sensitivity.body,
         mass_kg=sensitivity.mass_kg,
