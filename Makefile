@@ -22,8 +22,10 @@ $(BIN)/python:
 demo: install
 	$(BIN)/ffm demo --out out/demo --overwrite
 
+# A third worker fills the time that tests spend waiting for servers. Idle BLAS threads spin.
 test: install
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_FLAGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder \
+		$(PYTEST_FLAGS)
 
 lint: install-dev check-stubs
 	$(BIN)/ruff check .

@@ -41,6 +41,8 @@ def run() -> Iterator[Figure]:
         with _warm_server(data_dir) as client:
             stored_s, _ = _replan_s(client, plan.id, SHIFTS_MM[0])
             yield Figure("Replan to schedule, from a plan on disk", stored_s, "s", at_most=1)
+            again_s, _ = _replan_s(client, plan.id, SHIFTS_MM[1])
+            yield Figure("Replan to schedule, the next from that plan", again_s, "s", at_most=1)
 
 
 @contextlib.contextmanager
