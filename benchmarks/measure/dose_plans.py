@@ -19,7 +19,7 @@ from ffmservice.planning.replan import replan
 from ffmservice.planning.result import Plan
 from ffmservice.planning.scene.scene import Scene
 
-_SCANNERS = "truebeam-thorax", "truebeam-spotlight", "diagnostic-ct"
+_SCANNERS = "truebeam-thorax", "truebeam-spotlight"
 _HISTORIES = 4_000_000
 _FRAMES = 900
 _LINES = 40
