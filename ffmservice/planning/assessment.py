@@ -27,7 +27,7 @@ from ffmservice.planning.optimise.design import Scan
 from ffmservice.planning.optimise.engines import fast_engine
 from ffmservice.planning.options import Reconstruction
 from ffmservice.planning.refine import Refinement
-from ffmservice.planning.scene.placement import reach_mm
+from ffmservice.planning.scene.placement import scanned_z_mm
 from ffmservice.planning.scene.response import Beamlets
 from ffmservice.planning.scene.scene import Scene
 
@@ -167,7 +167,6 @@ def _fields(scene: Scene, beamlets: Beamlets, joules: Array, prefix: str) -> dic
 
 def _setup(scene: Scene, scan: Scan) -> dict[str, Any]:
     acquisition, options, facts = scene.acquisition, scene.options, scene.anatomy.facts
-    heights_mm = np.array(reach_mm(acquisition, 0.0))
     return {
         "roi": list(options.roi),
         "scanner": acquisition.scanner.name,
@@ -175,9 +174,7 @@ def _setup(scene: Scene, scan: Scan) -> dict[str, Any]:
         "goal": options.goal,
         "isocenter_mm": list(acquisition.isocenter_mm),
         "isocenter_source": facts["isocenter_source"],
-        "scan_range_mm": sorted(
-            (acquisition.isocenter_mm[2] + acquisition.grid_axes[0, 2] * heights_mm).tolist()
-        ),
+        "scan_range_mm": sorted(scanned_z_mm(acquisition).tolist()),
         "voxel_mm": options.design_voxel_mm,
         "sex": facts["sex"],
         "structures": facts["structures"],

@@ -63,9 +63,9 @@ def search_protocol(
 
 def _price(scene: Scene, scan: Scan) -> float:
     """Loss times dose; the dose counts as the whole budget if the goal is the least noise."""
-    loss = scene.fast_loss(scene.options.planned_reconstruction).score(scan.beamlets.information)
+    loss = scene.fast_loss(scene.options.planned_reconstruction).value(scan.beamlets.information)
     least_dose = scene.options.goal == "least-dose"
-    return loss.loss * (scan.beamlets.total(scene.cost_msv) if least_dose else 1.0)
+    return loss * (scan.beamlets.total(scene.cost_msv) if least_dose else 1.0)
 
 
 def _like_protocol(original: Scene, physics: PatientPhysics, scanner: Scanner) -> Scene:
@@ -78,7 +78,7 @@ def _like_protocol(original: Scene, physics: PatientPhysics, scanner: Scanner) -
     changes: dict[str, Any] = {"scanner": scanner.with_protocol(current_ma=current_ma)}
     if options.goal == "least-dose":
         old, new = (
-            each.fast_loss(options.planned_reconstruction).score(each.protocol.information).loss
+            each.fast_loss(options.planned_reconstruction).value(each.protocol.information)
             for each in (original, first)
         )
         new *= scanner.protocol.current_ma / current_ma
@@ -109,7 +109,7 @@ def _best_start_deg(scene: Scene, design: _Planner, progress: Progress) -> float
         scanner = options.scanner.with_protocol(start_angle_deg=start_deg)
         acquisition = replace(scene.acquisition, scanner=scanner)
         physics = PatientPhysics.simulate(anatomy, acquisition, options, silent)
-        coarse = Scene(physics, acquisition, options.changed(scanner=scanner))
+        coarse = _rescanned(scene, physics, options.changed(scanner=scanner))
         scan = design(coarse, silent)
         prices.append(_price(coarse, scan) * scan.beamlets.total(coarse.cost_msv))
     best = int(np.argmin(prices))

@@ -1,6 +1,7 @@
 """A plan as a folder of files. See docs/formats.md."""
 
 import contextlib
+import functools
 import io
 import json
 import zipfile
@@ -97,6 +98,7 @@ def _load(folder: Path) -> Plan:
     conventional = (folder / "conventional.json").read_bytes()
     packed = (folder / "fields.npz").read_bytes()
 
+    @functools.cache
     def assessment() -> Assessment:
         baseline = to_program(parse_schedule(conventional, "conventional.json"))
         with _whole(folder), np.load(io.BytesIO(packed)) as stored:

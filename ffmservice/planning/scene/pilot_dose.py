@@ -17,12 +17,11 @@ from ffmservice.geometry.views import ScanGeometry
 from ffmservice.physics.detector import detected_shares
 from ffmservice.physics.spectrum import node_shares, tube_spectrum
 from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.scene.anatomy import Anatomy
+from ffmservice.planning.scene.anatomy import MILLI, Anatomy
 
 _HISTORIES = 100_000
 _LINES = 14
 _PROTOCOL_BINS = (36, 24, 48)
-_MSV_PER_SV = 1e3
 UNKNOWN_DOSE = (
     "The pilot's dose is unknown, and was not counted against the budget. Give it with "
     "--pilot-set dose_msv=MSV, or its charge with --pilot-set mas=MAS."
@@ -37,7 +36,7 @@ def pilot_dose(
     for exposure in case.pilot.exposures:
         scanner = _at_voltage(acquisition.scanner, exposure.kvp)
         exposure = exposure if exposure.geometry else _as_protocol(exposure, case, acquisition)
-        total_msv += _MSV_PER_SV * _sieverts(exposure, scanner, anatomy, options)
+        total_msv += MILLI * _sieverts(exposure, scanner, anatomy, options)
     return total_msv, [UNKNOWN_DOSE] * (case.pilot.dose_unknown and not total_msv)
 
 

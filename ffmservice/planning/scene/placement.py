@@ -99,6 +99,12 @@ def reach_mm(acquisition: Acquisition, radius_mm: float) -> tuple[float, float]:
     return float(edges.min() + couch.min()), float(edges.max() + couch.max())
 
 
+def scanned_z_mm(acquisition: Acquisition) -> Array:
+    """The ends of the beam on the rotation axis, in the patient's z and in the axis's order."""
+    heights_mm = np.array(reach_mm(acquisition, 0.0))
+    return acquisition.isocenter_mm[2] + acquisition.grid_axes[0, 2] * heights_mm
+
+
 def always_seen(acquisition: Acquisition, points_mm: Array) -> Array:
     """Which points lie inside the field of view and the scan range."""
     scanner = acquisition.scanner

@@ -16,7 +16,7 @@ from ffmservice.geometry.resampling import resample
 from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.scene.anatomy import BODY, Anatomy, Sparse
 from ffmservice.planning.scene.pilot_dose import pilot_dose
-from ffmservice.planning.scene.placement import SOLID_HU, aim, cylinder_mm, reach_mm
+from ffmservice.planning.scene.placement import SOLID_HU, aim, cylinder_mm, reach_mm, scanned_z_mm
 from ffmservice.planning.scene.regions import (
     choose_isocenter,
     named_shape,
@@ -93,9 +93,7 @@ def survey(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisition]:
         },
     )
     acquisition = aim(acquisition, anatomy, options)
-    low_mm, high_mm = isocenter_mm[2] + acquisition.grid_axes[0, 2] * np.array(
-        reach_mm(acquisition, 0.0)
-    )
+    low_mm, high_mm = scanned_z_mm(acquisition)
     warnings += [*sensitivity.warnings, *beam_warnings(sensitivity, hu, (low_mm, high_mm))]
     heights_mm, radii_mm = cylinder_mm(acquisition, grid.corners_mm())
     low_mm, high_mm = reach_mm(acquisition, 0.8 * float(radii_mm.max()))
