@@ -7,7 +7,7 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.dose.organs.contours import Region
 from ffmservice.dose.organs.ends import CutEnds
-from ffmservice.dose.organs.scan import Scan, shrunk
+from ffmservice.dose.organs.oriented_ct import OrientedCt, shrunk
 from ffmservice.geometry.grid import Grid
 
 _BONE_HU = (100.0, 200.0, 600.0, 1200.0, 2000.0, 2500.0)
@@ -19,7 +19,7 @@ _MARROW = (0.0, 1.0, 1.0, 0.2, 0.0, 0.0)
 class Body:
     """The patient's voxels, and the ellipse that each slice's section resembles."""
 
-    scan: Scan
+    scan: OrientedCt
     mask: Array
     surface: Array
     bone: Array
@@ -37,7 +37,7 @@ class Body:
         return (slices + np.array([-0.5, 0.5])) * self.scan.grid.spacing_mm[0]
 
 
-def describe_body(scan: Scan, mask: Array, soft_organs: Array, ct: Grid) -> Body:
+def describe_body(scan: OrientedCt, mask: Array, soft_organs: Array, ct: Grid) -> Body:
     """`soft_organs` marks voxels that are not bone, however much contrast agent they hold."""
     dense = mask & (scan.hu > _BONE_HU[0]) & ~soft_organs
     bone, marrow = np.zeros((2, *mask.shape), np.float32)

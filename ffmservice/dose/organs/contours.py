@@ -7,7 +7,7 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.dose.organs.naming import Assignment, Side
-from ffmservice.dose.organs.scan import Scan
+from ffmservice.dose.organs.oriented_ct import OrientedCt
 from ffmservice.geometry.case import Structure
 from ffmservice.geometry.grid import Volume
 
@@ -24,7 +24,7 @@ class Region:
         voxels = np.flatnonzero(coverage > 1e-6)
         return cls(voxels, coverage.ravel()[voxels].astype(np.float32))
 
-    def mass_kg(self, scan: Scan) -> float:
+    def mass_kg(self, scan: OrientedCt) -> float:
         return float(np.sum(self.shares * scan.mass_kg.ravel()[self.voxels], dtype=float))
 
     def within(self, mask: Array) -> "Region":
@@ -58,7 +58,7 @@ def volume_cc(coverage: Volume) -> float:
 
 
 def organ_contours(
-    scan: Scan, structures: Sequence[Structure], assignments: Sequence[Assignment]
+    scan: OrientedCt, structures: Sequence[Structure], assignments: Sequence[Assignment]
 ) -> list[Contour]:
     return [
         Contour(
@@ -76,7 +76,7 @@ def organ_contours(
 
 
 def mask_of(
-    kind: str, scan: Scan, structures: Sequence[Structure], assignments: Sequence[Assignment]
+    kind: str, scan: OrientedCt, structures: Sequence[Structure], assignments: Sequence[Assignment]
 ) -> Array:
     """The voxels mostly inside a structure of this kind."""
     mask = np.zeros(scan.grid.shape, bool)
@@ -86,7 +86,7 @@ def mask_of(
     return mask
 
 
-def union(regions: Sequence[Region], scan: Scan) -> Array:
+def union(regions: Sequence[Region], scan: OrientedCt) -> Array:
     """The share of each voxel inside any region. What is drawn twice counts once."""
     shares = np.zeros(scan.hu.size, np.float32)
     for region in regions:

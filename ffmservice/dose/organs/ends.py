@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.dose.organs.scan import Scan
+from ffmservice.dose.organs.oriented_ct import OrientedCt
 from ffmservice.geometry.grid import Grid
 
 _GAP_MM = 4.0
@@ -30,7 +30,7 @@ class CutEnds:
     """Their z in the middle of the body."""
 
     @classmethod
-    def of(cls, scan: Scan, body: Array, ct: Grid) -> Self:
+    def of(cls, scan: OrientedCt, body: Array, ct: Grid) -> Self:
         """A CBCT padded with empty slices cuts the body well inside its grid, but bluntly."""
         normals = np.linalg.inv(ct.affine[:3, :3])
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)

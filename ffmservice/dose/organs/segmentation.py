@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
-from ffmservice.dose.organs.scan import Scan, grown, shrunk
+from ffmservice.dose.organs.oriented_ct import OrientedCt, grown, shrunk
 from ffmservice.geometry.position import POSITIONS, room_axes
 
 _SOLID_HU = -400.0
@@ -23,7 +23,9 @@ _LEAST_LUNG_CC = 60.0
 _WITHIN_SLICES = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
 
 
-def find_body(scan: Scan, position: str, outline: Array, equipment: Array, organs: Array) -> Array:
+def find_body(
+    scan: OrientedCt, position: str, outline: Array, equipment: Array, organs: Array
+) -> Array:
     """The patient with lungs and gas, without the couch.
 
     The three masks come from contours and may be empty. An outline alone is not trusted: it may
@@ -49,7 +51,7 @@ def find_body(scan: Scan, position: str, outline: Array, equipment: Array, organ
     return body
 
 
-def find_lungs(scan: Scan, body: Array) -> Array:
+def find_lungs(scan: OrientedCt, body: Array) -> Array:
     """The large spaces inside the body that are as dense as lung."""
     everywhere = (0, 1, 2)
     airy = body & (scan.hu < _SOLID_HU)
@@ -84,7 +86,7 @@ def _filled(mask: Array) -> Array:
     return enclosed[labels]
 
 
-def _open_lungs(scan: Scan, walls: Array) -> Array:
+def _open_lungs(scan: OrientedCt, walls: Array) -> Array:
     """Lung that a small field of view has cut open: denser than foam, and mostly between walls."""
     airy = _thick((scan.hu > _FOAM_HU) & (scan.hu <= _SOLID_HU), scan.steps(_SLAB_MM), regrow=2)
     labels, count = ndimage.label(airy)
@@ -98,7 +100,7 @@ def _open_lungs(scan: Scan, walls: Array) -> Array:
     return airy
 
 
-def _downwards(values: Array, scan: Scan, up: Array) -> tuple[Array, float]:
+def _downwards(values: Array, scan: OrientedCt, up: Array) -> tuple[Array, float]:
     """A view indexed [slice, towards the floor, across], and its step across in mm."""
     cosines = scan.grid.axes[1:] @ up
     axis = int(np.abs(cosines).argmax())
@@ -106,7 +108,7 @@ def _downwards(values: Array, scan: Scan, up: Array) -> tuple[Array, float]:
     return view[:, :: -1 if cosines[axis] > 0 else 1], float(scan.grid.spacing_mm[2 - axis])
 
 
-def _flat_couch(scan: Scan, solid: Array, up: Array) -> Array:
+def _flat_couch(scan: OrientedCt, solid: Array, up: Array) -> Array:
     """Everything from the top of a flat couch down, which no opening parts from the patient.
 
     Its top is a row that is solid in nearly every slice, and overhangs what lies on it both ways.
@@ -130,7 +132,7 @@ def _flat_couch(scan: Scan, solid: Array, up: Array) -> Array:
     return couch
 
 
-def _largest(mask: Array, scan: Scan, up: Array) -> Array:
+def _largest(mask: Array, scan: OrientedCt, up: Array) -> Array:
     """The trunk and limbs: large pieces that do not lie wholly under the largest, as rails do."""
     labels, count = ndimage.label(mask)
     if count < 2:

@@ -20,7 +20,7 @@ from ffmservice.dose.organs.contours import (
 from ffmservice.dose.organs.doses import Source, TissueDose, tissue_doses
 from ffmservice.dose.organs.levels import slice_levels_mm
 from ffmservice.dose.organs.naming import Assignment, assign_tissues, find_name
-from ffmservice.dose.organs.scan import Scan
+from ffmservice.dose.organs.oriented_ct import OrientedCt
 from ffmservice.dose.organs.segmentation import find_body, find_lungs
 from ffmservice.dose.organs.tissues import TISSUES
 from ffmservice.dose.organs.user_map import fit_user_map
@@ -61,7 +61,7 @@ class Sensitivity:
     cut_ends_mm: tuple[float | None, float | None]
     """The z of the CT's lower and upper end, where the patient goes on past it."""
     warnings: tuple[str, ...]
-    _scan: Scan = field(repr=False)
+    _scan: OrientedCt = field(repr=False)
     _structures: Sequence[Structure] = field(repr=False)
 
     def organ(self, name: str) -> Organ:
@@ -87,7 +87,7 @@ def build_sensitivity(
             "out sensitivity_absolute.",
         )
     assignments = assign_tissues(case.structures, tissues)
-    scan = Scan.of(hu, table)
+    scan = OrientedCt.of(hu, table)
     body, contours, warnings = _survey(case, scan, assignments)
     sex = _sex(sex or case.patient.sex, contours, warnings)
     levels_mm = slice_levels_mm(body, contours, sex)
@@ -146,7 +146,7 @@ def build_sensitivity(
 
 
 def _survey(
-    case: Case, scan: Scan, assignments: Sequence[Assignment]
+    case: Case, scan: OrientedCt, assignments: Sequence[Assignment]
 ) -> tuple[Body, list[Contour], list[str]]:
     """The body, the contours inside it with any lungs found by HU, and warnings."""
     drawn = organ_contours(scan, case.structures, assignments)
@@ -193,12 +193,12 @@ def _sex(stated: Sex | None, contours: Sequence[Contour], warnings: list[str]) -
     return None
 
 
-def _organ(scan: Scan, gy_per_j: Region, whole_kg: float, source: Source) -> Organ:
+def _organ(scan: OrientedCt, gy_per_j: Region, whole_kg: float, source: Source) -> Organ:
     voxels = scan.original_index.ravel()[gy_per_j.voxels]
     return Organ(voxels, gy_per_j.shares, whole_kg, source)
 
 
-def _tissue_organ(scan: Scan, dose: TissueDose) -> Organ:
+def _tissue_organ(scan: OrientedCt, dose: TissueDose) -> Organ:
     regions = [region for region in (dose.drawn, dose.estimated) if region]
     if len(regions) > 1:
         regions = [Region.of(union(regions[:1], scan) + union(regions[1:], scan))]
@@ -206,7 +206,7 @@ def _tissue_organ(scan: Scan, dose: TissueDose) -> Organ:
 
 
 def _named(
-    asked: str, structures: Sequence[Structure], organs: Mapping[str, Organ], scan: Scan
+    asked: str, structures: Sequence[Structure], organs: Mapping[str, Organ], scan: OrientedCt
 ) -> tuple[str, Organ]:
     """The structure or tissue that the user means. A structure goes before a tissue."""
     names = [structure.name for structure in structures]

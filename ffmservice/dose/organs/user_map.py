@@ -4,7 +4,7 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
-from ffmservice.dose.organs.scan import Scan
+from ffmservice.dose.organs.oriented_ct import OrientedCt
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.resampling import resample
 
@@ -14,7 +14,7 @@ _PLAUSIBLE_SV_PER_GY = (1e-3, 10.0)
 
 
 def fit_user_map(
-    given: Volume, scan: Scan, body: Array, icrp_sv_per_j: Array, absolute: bool
+    given: Volume, scan: OrientedCt, body: Array, icrp_sv_per_j: Array, absolute: bool
 ) -> tuple[Array, list[str]]:
     """The map on the scan's grid, and warnings. A relative one gets the ICRP map's total."""
     stated = ~np.isnan(given.values)

@@ -15,7 +15,7 @@ _Z_Y_X = np.eye(3)[::-1]
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
+class OrientedCt:
     """The voxels of a volume, reordered and never interpolated. A tilt stays a tilt."""
 
     hu: Array
