@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 STUBS_OUT ?= .
 
-.PHONY: install install-dev demo test lint stubs check-stubs bench pin
+.PHONY: install install-dev demo test test-slow lint stubs check-stubs bench pin
 
 install: .venv/.installed
 install-dev: .venv/.installed-dev
@@ -23,9 +23,13 @@ demo: install
 	$(BIN)/ffm demo --out out/demo --overwrite
 
 # A third worker fills the time that tests spend waiting for servers. Idle BLAS threads spin.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder
+
 test: install
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder \
-		$(PYTEST_FLAGS)
+	$(PYTEST) -m "not slow" $(PYTEST_FLAGS)
+
+test-slow: install
+	$(PYTEST) -m slow $(PYTEST_FLAGS)
 
 lint: install-dev check-stubs
 	$(BIN)/ruff check .

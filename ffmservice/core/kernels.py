@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 from threadpoolctl import threadpool_limits
 
-from ffmservice.core.cache import cache_dir
+from ffmservice.core.kernel_cache import Locator
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
@@ -25,13 +25,13 @@ _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 def kernel(function: _Function) -> _Function:
     """Compile `function` on first use, and keep the machine code for later processes."""
     options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "cache": True}
-    users_choice = numba.config.CACHE_DIR
-    # The install folder may be read-only. Numba reads this setting while it decorates.
-    numba.config.CACHE_DIR = users_choice or str(cache_dir() / "kernels")
+    users_choice = numba.config.CACHE_LOCATOR_CLASSES
+    # Numba reads this setting while it decorates.
+    numba.config.CACHE_LOCATOR_CLASSES = f"{Locator.__module__}.{Locator.__name__}"
     try:
         return cast(_Function, numba.njit(**options)(function))
     finally:
-        numba.config.CACHE_DIR = users_choice
+        numba.config.CACHE_LOCATOR_CLASSES = users_choice
 
 
 def thread_count() -> int:

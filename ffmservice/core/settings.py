@@ -1,7 +1,6 @@
 """Settings: checked, immutable, and read from TOML, JSON or a table."""
 
 import contextlib
-import hashlib
 import json
 import re
 import tomllib
@@ -11,6 +10,7 @@ from typing import Any, Self
 
 import pydantic
 
+from ffmservice.core.digest import settings_digest
 from ffmservice.core.errors import InputError, suggestion
 from ffmservice.core.text import read_text
 
@@ -67,8 +67,7 @@ class Settings(pydantic.BaseModel):
 
     def digest(self) -> str:
         """SHA-256 of the values, whatever file or spelling they came from."""
-        text = json.dumps(self.model_dump(mode="json"), sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()
+        return settings_digest(self)
 
 
 def read_mapping(path: Path) -> dict[str, Any]:
