@@ -7,9 +7,10 @@ import pkgutil
 import sys
 from collections.abc import Callable
 from importlib.metadata import entry_points, version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from ffmservice.cli import commands
 from ffmservice.cli.terminal import printable
@@ -27,10 +28,11 @@ def build_app() -> typer.Typer:
     )
     app.callback()(_global_options)
     for _, name, _ in pkgutil.iter_modules(commands.__path__):
-        _add(app, name, importlib.import_module(f"{commands.__name__}.{name}").command)
+        module = importlib.import_module(f"{commands.__name__}.{name}")
+        _add(app, name, module.command, getattr(module, "TOPICS", {}))
     for point in entry_points(group="ffmservice.commands"):
         try:
-            _add(app, point.name, point.load())
+            _add(app, point.name, point.load(), {})
         except Exception as error:  # a broken plugin disables only itself
             print(f"ffm: the command {point.name!r} is not available: {error}", file=sys.stderr)
     return app
@@ -53,11 +55,28 @@ def _global_options(
     pass
 
 
-def _add(app: typer.Typer, name: str, command: typer.Typer | Callable[..., None]) -> None:
+def _add(
+    app: typer.Typer, name: str, command: typer.Typer | Callable[..., None], topics: dict[str, str]
+) -> None:
+    """`topics` gives the help's headings, each by the parameter that it stands above."""
+
+    class Grouped(TyperCommand):
+        def format_options(self, ctx: Any, formatter: Any) -> None:
+            sections: dict[str, list[tuple[str, str]]] = {}
+            topic = "Options"
+            for flag in self.get_params(ctx):
+                topic = topics.get(flag.name or "", topic)
+                if row := flag.get_help_record(ctx):
+                    title = "Arguments" if flag.param_type_name == "argument" else topic
+                    sections.setdefault(title, []).append(row)
+            for title, rows in sections.items():
+                with formatter.section(title):
+                    formatter.write_dl(rows)
+
     if isinstance(command, typer.Typer):
         app.add_typer(command, name=name)
     else:
-        app.command(name)(command)
+        app.command(name, cls=Grouped if topics else None)(command)
 
 
 def main() -> None:

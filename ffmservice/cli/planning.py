@@ -50,13 +50,6 @@ OptionsFileOption = Annotated[
 COUCH_METAVAR = "LAT,LONG,VERT[,ROT,PITCH,ROLL]"
 
 _COUCH_KEYS = "lateral_mm longitudinal_mm vertical_mm rotation_deg pitch_deg roll_deg".split()  # noqa: SIM905
-_ISOCENTER_SOURCES = {
-    "option": "as given",
-    "plan": "from the RT plan",
-    "point": "from a marked point",
-    "pilot": "where the pilot was taken",
-    "roi": "the ROI's centre",
-}
 
 
 def plan_options(
@@ -120,6 +113,8 @@ def couch_pose(text: str | None) -> dict[str, float]:
 
 
 def print_plan(summary: Mapping[str, Any], folder: Path, as_json: bool) -> None:
+    from ffmservice.geometry.case import ISOCENTER_SOURCES
+
     print_warnings(summary["warnings"])
     if as_json:
         print_json(summary)
@@ -151,7 +146,7 @@ def print_plan(summary: Mapping[str, Any], folder: Path, as_json: bool) -> None:
             f"The search chose {search['kvp']:g} kVp from {search['start_angle_deg']:g}°{gained}."
         )
     place = ", ".join(f"{mm:.1f}" for mm in summary["isocenter_mm"])
-    print(f"Isocentre ({place}) mm, {_ISOCENTER_SOURCES[summary['isocenter_source']]}.")
+    print(f"Isocentre ({place}) mm, {ISOCENTER_SOURCES[summary['isocenter_source']]}.")
     tissues = [f"{s['name']} → {s['tissue']}" for s in summary["structures"] if s["tissue"]]
     others = [s["name"] for s in summary["structures"] if not s["tissue"]]
     for title, names in (("Tissues", tissues), ("No tissue", others)):

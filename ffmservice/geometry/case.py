@@ -8,6 +8,14 @@ from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.pilot import Pilot
 
 AIR_HU = -1000.0
+ISOCENTER_SOURCES = {
+    "option": "as given",
+    "plan": "from the RT plan",
+    "point": "from a marked point",
+    "pilot": "where the pilot was taken",
+    "roi": "the ROI's centre",
+}
+"""Where a plan's isocentre came from, in words."""
 _PLAIN_CT = Pilot()
 
 Sex = Literal["male", "female"]

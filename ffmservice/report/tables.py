@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ffmservice.geometry.case import ISOCENTER_SOURCES
 from ffmservice.planning.result import Plan
 from ffmservice.report.verdict import Summary
 from ffmservice.report.verification import Measured
@@ -13,13 +14,6 @@ from ffmservice.report.wording import plain, significant
 Rows = list[tuple[str, str]]
 
 _NEGLIGIBLE = 1e-3
-_ISOCENTER_SOURCES = {
-    "plan": "from the RT plan",
-    "point": "from a marked point",
-    "pilot": "where the pilot was taken",
-    "roi": "the ROI’s centre",
-    "option": "as given",
-}
 
 
 @dataclass(frozen=True)
@@ -79,7 +73,7 @@ def scan_rows(plan: Plan) -> Rows:
         ),
         (
             "Isocentre (x, y, z)",
-            f"{_listed(*summary['isocenter_mm'])} mm, {_ISOCENTER_SOURCES[source]}",
+            f"{_listed(*summary['isocenter_mm'])} mm, {ISOCENTER_SOURCES[source]}",
         ),
         ("Scan range", f"z from {low} to {high} mm"),
         (

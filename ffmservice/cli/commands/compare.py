@@ -10,8 +10,10 @@ from ffmservice.cli.terminal import JsonFlag, print_json, print_table, print_war
 from ffmservice.core.progress import part
 
 
+@selection.flags()
 def command(
     inputs: selection.Inputs,
+    *,
     roi: planning.RoiOption = None,
     scanner: planning.ScannerOption = None,
     device: Annotated[
@@ -27,16 +29,7 @@ def command(
     isocenter: planning.IsocenterOption = None,
     sensitivity: selection.SensitivityOption = None,
     options: planning.OptionsFileOption = None,
-    series: selection.SeriesOption = None,
-    planning_series: selection.PlanningSeriesOption = None,
-    structure_set: selection.StructureSetOption = None,
-    rt_plan: selection.RtPlanOption = None,
-    registration: selection.RegistrationOption = None,
-    patient_position: selection.PatientPositionOption = None,
-    allow_different_patients: selection.AllowDifferentPatientsFlag = False,
-    image_files_frame: selection.ImageFilesFrameOption = "planning",
-    mask: selection.MaskOption = None,
-    pilot_set: selection.PilotSetOption = None,
+    chosen: selection.Chosen,
     as_json: JsonFlag = False,
 ) -> None:
     """Plan one case on several devices, and tabulate what each delivers.
@@ -61,21 +54,10 @@ def command(
         (name, read_device_settings(Path(file)) if file else {})
         for name, _, file in (label.partition("=") for label in labels)
     ]
-    chosen, masks = selection.parse_selection(
-        series=series,
-        planning_series=planning_series,
-        structure_set=structure_set,
-        rt_plan=rt_plan,
-        registration=registration,
-        patient_position=patient_position,
-        allow_different_patients=allow_different_patients,
-        image_files_frame=image_files_frame,
-        mask=mask,
-        pilot_set=pilot_set,
-    )
+    choices, masks = chosen
     with progress_bar() as progress:
         reading = part(progress, 0, 0.1)
-        case = read_case(inputs, chosen, sensitivity=sensitivity, masks=masks, progress=reading)
+        case = read_case(inputs, choices, sensitivity=sensitivity, masks=masks, progress=reading)
         summaries = compare(case, wanted, devices, part(progress, 0.1, 1))
     print_warnings(dict.fromkeys(warning for each in summaries for warning in each["warnings"]))
     rows = [_row(label, summary) for label, summary in zip(labels, summaries, strict=True)]

@@ -7,19 +7,11 @@ from ffmservice.cli import selection as options
 from ffmservice.cli import terminal
 
 
+@options.flags()
 def command(
     inputs: options.Inputs,
-    series: options.SeriesOption = None,
-    planning_series: options.PlanningSeriesOption = None,
-    structure_set: options.StructureSetOption = None,
-    rt_plan: options.RtPlanOption = None,
-    registration: options.RegistrationOption = None,
-    patient_position: options.PatientPositionOption = None,
-    allow_different_patients: options.AllowDifferentPatientsFlag = False,
-    mask: options.MaskOption = None,
+    chosen: options.Chosen,
     sensitivity: options.SensitivityOption = None,
-    image_files_frame: options.ImageFilesFrameOption = "planning",
-    pilot_set: options.PilotSetOption = None,
     as_json: terminal.JsonFlag = False,
 ) -> None:
     """List the images, structures and isocentres in DICOM files, folders or zips.
@@ -34,18 +26,7 @@ def command(
     """
     from ffmservice.intake.inspection import inspect_inputs
 
-    selection, masks = options.parse_selection(
-        series=series,
-        planning_series=planning_series,
-        structure_set=structure_set,
-        rt_plan=rt_plan,
-        registration=registration,
-        patient_position=patient_position,
-        allow_different_patients=allow_different_patients,
-        image_files_frame=image_files_frame,
-        mask=mask,
-        pilot_set=pilot_set,
-    )
+    selection, masks = chosen
     with terminal.progress_bar() as progress:
         report = inspect_inputs(
             inputs, selection, sensitivity=sensitivity, masks=masks, progress=progress

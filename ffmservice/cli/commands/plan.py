@@ -14,13 +14,26 @@ from ffmservice.cli.terminal import JsonFlag, OverwriteFlag, progress_bar
 from ffmservice.core.progress import part
 
 Many = list[str] | None
+TOPICS = {
+    "device": "Device and reconstruction",
+    "goal": "Goal and limits",
+    "search_arc_start": "Protocol",
+    "isocenter": "Placement",
+    "sensitivity": "What dose costs",
+    "hounsfield_table": "Physics and numerics",
+    "series": "Choosing among the inputs",
+    "server": "Running and output",
+}
 
 
+@selection.flags()
 def command(
     inputs: selection.Inputs,
+    *,
     out: OutOption,
     roi: planning.RoiOption = None,
     scanner: planning.ScannerOption = None,
+    options: planning.OptionsFileOption = None,
     device: Annotated[
         str | None, Option(metavar="NAME", help="See `ffm devices`. Default: wedge.")
     ] = None,
@@ -91,17 +104,7 @@ def command(
         float | None, Option(metavar="MM", help="The design grid. Default: 56 across the field.")
     ] = None,
     seed: Annotated[int | None, Option(metavar="N", help="For scatter and probes.")] = None,
-    options: planning.OptionsFileOption = None,
-    series: selection.SeriesOption = None,
-    planning_series: selection.PlanningSeriesOption = None,
-    structure_set: selection.StructureSetOption = None,
-    rt_plan: selection.RtPlanOption = None,
-    registration: selection.RegistrationOption = None,
-    patient_position: selection.PatientPositionOption = None,
-    allow_different_patients: selection.AllowDifferentPatientsFlag = False,
-    image_files_frame: selection.ImageFilesFrameOption = "planning",
-    mask: selection.MaskOption = None,
-    pilot_set: selection.PilotSetOption = None,
+    chosen: selection.Chosen,
     server: ServerFlag = None,
     rtdose: RtDoseFlag = False,
     overwrite: OverwriteFlag = False,
@@ -153,24 +156,13 @@ def command(
         voxel_mm=voxel_mm,
         seed=seed,
     )
-    chosen, masks = selection.parse_selection(
-        series=series,
-        planning_series=planning_series,
-        structure_set=structure_set,
-        rt_plan=rt_plan,
-        registration=registration,
-        patient_position=patient_position,
-        allow_different_patients=allow_different_patients,
-        image_files_frame=image_files_frame,
-        mask=mask,
-        pilot_set=pilot_set,
-    )
+    choices, masks = chosen
     with progress_bar() as progress:
         if server:
             with connect(server) as client:
                 with plan_folder(out, overwrite) as staging:
                     made = client.plan_files(
-                        inputs, wanted, staging, selection=chosen, sensitivity=sensitivity,
+                        inputs, wanted, staging, selection=choices, sensitivity=sensitivity,
                         masks=masks, report=False, progress=part(progress, 0, 0.9),
                     )  # fmt: skip
                 progress("Drawing the report", 0.9)
@@ -187,7 +179,7 @@ def command(
 
                 reading = part(progress, 0, 0.15)
                 case = read_case(
-                    inputs, chosen, sensitivity=sensitivity, masks=masks, progress=reading
+                    inputs, choices, sensitivity=sensitivity, masks=masks, progress=reading
                 )
                 result = plan(case, wanted, part(progress, 0.15, 0.9))
                 save_plan(result, staging)

@@ -101,6 +101,7 @@ def import_case(
 
 
 @command.command()
+@selection.flags("series", "structure_set", "rt_plan")
 def plan(
     case_ids: Annotated[list[str], typer.Argument(metavar="CASE...", help="Read together.")],
     roi: planning.RoiOption = None,
@@ -108,19 +109,15 @@ def plan(
     device: Annotated[str | None, typer.Option(metavar="NAME", help="Default: wedge.")] = None,
     isocenter: planning.IsocenterOption = None,
     options: planning.OptionsFileOption = None,
-    series: selection.SeriesOption = None,
-    structure_set: selection.StructureSetOption = None,
-    rt_plan: selection.RtPlanOption = None,
+    *,
+    chosen: selection.Chosen,
     server: AddressFlag = DEFAULT_SERVER,
     as_json: JsonFlag = False,
 ) -> None:
     """Plan a case that the server has. For files here, use `ffm plan --server`."""
     wanted = planning.plan_options(options, roi, scanner, isocenter, device=device)
-    chosen, _ = selection.parse_selection(
-        series=series, structure_set=structure_set, rt_plan=rt_plan
-    )
     with connect(server) as client, progress_bar() as progress:
-        made = client.plan(case_ids, wanted, chosen, progress=progress)
+        made = client.plan(case_ids, wanted, chosen[0], progress=progress)
     _print_plan(made, as_json)
 
 
@@ -137,6 +134,7 @@ def fetch(
 
 
 @command.command()
+@selection.flags(*selection.PILOT_FLAGS)
 def replan(
     plan_id: PlanId,
     couch: Annotated[
@@ -149,29 +147,20 @@ def replan(
     pilot: Annotated[
         list[Path] | None, typer.Option(metavar="INPUT", help="Today's pilot; may be repeated.")
     ] = None,
-    series: selection.SeriesOption = None,
-    registration: selection.RegistrationOption = None,
-    pilot_set: selection.PilotSetOption = None,
-    patient_position: selection.PatientPositionOption = None,
+    *,
+    chosen: selection.Chosen,
     server: AddressFlag = DEFAULT_SERVER,
     as_json: JsonFlag = False,
 ) -> None:
     """Make a new plan for today's couch pose or pilot."""
     from ffmservice.service.options import couch_from_message
 
-    chosen, _ = selection.parse_selection(
-        series=series,
-        registration=registration,
-        patient_position=patient_position,
-        pilot_set=pilot_set,
-    )
-    if not pilot and (series or registration or pilot_set or patient_position):
-        raise InputError("OPTION_MISSING", "Those options describe a pilot. Give it with --pilot.")
+    choices = selection.of_pilot(chosen, pilot)
     axes = planning.couch_pose(couch)
     with connect(server) as client, progress_bar() as progress:
         pose = couch_from_message(client.get_plan(plan_id).context.couch).changed(**axes)
         pilot_ids = [client.upload(pilot, progress=progress).id] if pilot else []
-        made = client.replan(plan_id, pose, pilot_ids, chosen, progress=progress)
+        made = client.replan(plan_id, pose, pilot_ids, choices, progress=progress)
     _print_plan(made, as_json)
 
 

@@ -9,10 +9,10 @@ from ffmservice.cli import selection
 from ffmservice.cli.plan_folder import OutOption, RtDoseFlag, add_report, add_rtdose, plan_folder
 from ffmservice.cli.planning import COUCH_METAVAR, couch_pose, print_plan
 from ffmservice.cli.terminal import JsonFlag, OverwriteFlag, progress_bar
-from ffmservice.core.errors import InputError
 from ffmservice.core.progress import part
 
 
+@selection.flags(*selection.PILOT_FLAGS)
 def command(
     folder: Annotated[Path, Argument(metavar="PLAN_DIR", help="What `ffm plan` wrote.")],
     out: OutOption,
@@ -25,10 +25,8 @@ def command(
     pilot: Annotated[
         list[Path] | None, Option(metavar="INPUT", help="Today's pilot; may be repeated.")
     ] = None,
-    series: selection.SeriesOption = None,
-    registration: selection.RegistrationOption = None,
-    pilot_set: selection.PilotSetOption = None,
-    patient_position: selection.PatientPositionOption = None,
+    *,
+    chosen: selection.Chosen,
     rtdose: RtDoseFlag = False,
     overwrite: OverwriteFlag = False,
     as_json: JsonFlag = False,
@@ -40,17 +38,7 @@ def command(
       ffm replan plan/ --couch 3,-2,0.5 --out today/
       ffm replan plan/ --pilot cbct/ --out today/
     """
-    if not pilot and (series or registration or pilot_set or patient_position):
-        raise InputError(
-            "OPTION_MISSING",
-            "--series, --registration, --pilot-set and --patient-position describe a --pilot.",
-        )
-    chosen, _ = selection.parse_selection(
-        series=series,
-        registration=registration,
-        patient_position=patient_position,
-        pilot_set=pilot_set,
-    )
+    choices = selection.of_pilot(chosen, pilot)
     with progress_bar() as progress:
         with plan_folder(out, overwrite) as staging:
             from ffmservice.intake.pilots.loading import read_pilot
@@ -60,7 +48,7 @@ def command(
             earlier = load_plan(folder)
             pose = earlier.options.couch.changed(**couch_pose(couch))
             case = (
-                read_pilot(pilot, earlier.patient, chosen, part(progress, 0, 0.3))
+                read_pilot(pilot, earlier.patient, choices, part(progress, 0, 0.3))
                 if pilot
                 else None
             )
