@@ -1,11 +1,11 @@
 """How to reach a controller, and how closely a delivery must match its schedule."""
 
-import ipaddress
 from pathlib import Path
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from ffmservice.core.addresses import is_loopback
 from ffmservice.core.errors import InputError
 from ffmservice.core.settings import Settings
 from ffmservice.core.text import read_text
@@ -51,21 +51,6 @@ class LinkSettings(Settings):
                 "give ca, and token_file or cert and key"
             )
         return self
-
-
-def is_loopback(address: str) -> bool:
-    """Whether HOST:PORT stays on this machine. No name is looked up."""
-    host, _, port = address.rpartition(":")
-    bracketed = host.startswith("[") and host.endswith("]")
-    plain = host and (bracketed or ":" not in host) and "/" not in host
-    if not (plain and port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 2**16):
-        raise InputError(
-            "ADDRESS_INVALID", f"{address!r} is not HOST:PORT, such as 127.0.0.1:50061."
-        )
-    try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host.casefold() == "localhost"
 
 
 def read_pem(path: Path | None) -> bytes | None:

@@ -7,8 +7,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.exposition import start_http_server
 from prometheus_client.registry import Collector
 
+from ffmservice.core.addresses import listen_failed, split_address
 from ffmservice.service.jobs.pool import Pool
-from ffmservice.service.network import listen_failed, split_address
 from ffmservice.service.settings import Tls
 
 _BUCKETS_S = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)

@@ -15,12 +15,12 @@ import pynetdicom
 from pydicom.dataset import Dataset
 from pynetdicom import _config, evt
 
+from ffmservice.core.addresses import join_address, listen_failed, split_address
 from ffmservice.core.errors import InputError
 from ffmservice.intake.dicom.values import items
 from ffmservice.service.errors import explain
 from ffmservice.service.files import describe
 from ffmservice.service.logs import log
-from ffmservice.service.network import join_address, listen_failed, split_address
 from ffmservice.service.settings import DicomSettings, Quotas, Tls
 from ffmservice.service.store.folders import flush
 from ffmservice.service.store.inbox import INSTANCE_FILE, Instance

@@ -13,8 +13,9 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
+from ffmservice.core.addresses import is_loopback, join_address, listen_failed, split_address
 from ffmservice.core.errors import InputError
-from ffmservice.delivery.settings import is_loopback, read_pem
+from ffmservice.delivery.settings import read_pem
 from ffmservice.service.deliveries import Deliveries
 from ffmservice.service.dispatch import Dispatcher
 from ffmservice.service.jobs.pool import Pool
@@ -22,7 +23,6 @@ from ffmservice.service.jobs.process import ProcessRunner
 from ffmservice.service.jobs.runners import planning_runners
 from ffmservice.service.logs import log, log_failure
 from ffmservice.service.metrics import Metrics
-from ffmservice.service.network import join_address, listen_failed, split_address
 from ffmservice.service.operations import Operations
 from ffmservice.service.reports import Reports
 from ffmservice.service.rpc.audit import AuditService

@@ -7,8 +7,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
+from ffmservice.core.addresses import is_loopback
 from ffmservice.core.settings import Settings
-from ffmservice.delivery.settings import LinkSettings, is_loopback
+from ffmservice.delivery.settings import LinkSettings
 
 RoleName = Literal["read", "plan", "approve", "deliver", "admin"]
 AeTitle = Annotated[str, Field(pattern=r"^[!-\[\]-~][ -\[\]-~]{0,15}$")]

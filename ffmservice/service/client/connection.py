@@ -10,8 +10,9 @@ from typing import Any, Self, TypeVar
 
 import grpc
 
+from ffmservice.core.addresses import is_loopback
 from ffmservice.core.errors import FfmError, InputError
-from ffmservice.delivery.settings import is_loopback, read_pem, read_token
+from ffmservice.delivery.settings import read_pem, read_token
 from ffmservice.service import errors
 
 _CALL_TIMEOUT_S = 90.0

@@ -12,9 +12,9 @@ from typing import Any
 
 import distributed
 
+from ffmservice.core.addresses import is_loopback
 from ffmservice.core.errors import CancelledError, FfmError, InputError
 from ffmservice.core.progress import Progress
-from ffmservice.delivery.settings import is_loopback
 from ffmservice.service.files import bundle, check_name
 from ffmservice.service.jobs.kinds import Job, paths_of, with_paths
 from ffmservice.service.jobs.outcome import Outcome

@@ -8,8 +8,9 @@ from typing import Any
 
 import grpc
 
+from ffmservice.core.addresses import is_loopback
 from ffmservice.core.errors import InputError
-from ffmservice.delivery.settings import is_loopback, read_pem, read_token
+from ffmservice.delivery.settings import read_pem, read_token
 from ffmservice.v1.controller_pb2_grpc import add_ControllerServiceServicer_to_server
 from ffmsim.controllers.servicer import SimulatedController
 

@@ -8,9 +8,10 @@ from dataclasses import replace
 import grpc
 from grpc_reflection.v1alpha import reflection
 
+from ffmservice.core.addresses import is_loopback
 from ffmservice.core.errors import InputError
 from ffmservice.delivery.link import Link
-from ffmservice.delivery.settings import LinkSettings, is_loopback
+from ffmservice.delivery.settings import LinkSettings
 from ffmservice.geometry.scanner import Scanner
 from ffmservice.v1.scanner_pb2_grpc import add_ScannerServiceServicer_to_server
 from ffmsim.files.patient import with_frame
