@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 from ffmservice.core.errors import FfmError, InputError, unknown_choice
 from ffmservice.delivery.settings import LinkSettings
 from ffmservice.service import approvals
-from ffmservice.service.attendant import Attendant
 from ffmservice.service.errors import shutting_down
 from ffmservice.service.jobs.pool import Pool
 from ffmservice.service.logs import log_failure
 from ffmservice.service.operations import Operations
 from ffmservice.service.store.folders import new_id
 from ffmservice.service.store.store import Store
+from ffmservice.service.supervisor import DeliverySupervisor
 from ffmservice.v1 import delivery_service_pb2 as pb
 from ffmservice.v1.delivery_pb2 import DELIVERY_OUTCOME_PREPARED
 from ffmservice.v1.operation_service_pb2 import OPERATION_KIND_DELIVER, Operation, OperationMetadata
@@ -41,7 +41,7 @@ class Deliveries:
 
             self.links = {name: link.Link(settings) for name, settings in controllers.items()}
         self._preparing = {name: threading.Lock() for name in controllers}
-        self._attendants: dict[str, Attendant] = {}
+        self._supervisors: dict[str, DeliverySupervisor] = {}
         self._closing = False
 
     def recover(self) -> None:
@@ -50,7 +50,7 @@ class Deliveries:
         unfinished = [it.metadata.delivery_id for it in store.operations.where(done=False)]
         for delivery_id in {*store.deliveries.ids(settled=False), *unfinished}:
             for delivery in store.deliveries.where(id=delivery_id):
-                self._attend(delivery, fresh=False)
+                self._supervise(delivery, fresh=False)
 
     def prepare(self, caller: str, request: pb.PrepareDeliveryRequest) -> pb.Delivery:
         store = self._store
@@ -67,10 +67,10 @@ class Deliveries:
 
         def begin() -> Operation:
             delivery = store.deliveries.get(request.delivery_id)
-            attendant = self._attendants.get(delivery.id)
+            supervisor = self._supervisors.get(delivery.id)
             if self._closing:
                 raise shutting_down()
-            if not (attendant and attendant.awaits_start):
+            if not (supervisor and supervisor.awaits_start):
                 fate = "been started before" if delivery.operation_id else "been stopped"
                 raise InputError(
                     "DELIVERY_NOT_PREPARED",
@@ -85,36 +85,36 @@ class Deliveries:
             store.deliveries.put(delivery.id, delivery)
             store.audit(caller, "delivery.started", delivery.id, _details(delivery))
             store.database.after_commit(lambda: self._operations.track(operation, [delivery.id]))
-            store.database.after_commit(attendant.start)
+            store.database.after_commit(supervisor.start)
             return operation
 
         return self._operations.get(store.requests.once(caller, request, Operation, begin).id)
 
     def stop(self, caller: str, delivery_id: str) -> pb.Delivery:
         """The beam stops first, whether or not the store can be written."""
-        attendant = self._attendants.get(delivery_id)
-        if attendant and not attendant.released.is_set():
-            attendant.stop()
+        supervisor = self._supervisors.get(delivery_id)
+        if supervisor and not supervisor.released.is_set():
+            supervisor.stop()
             try:
                 self._store.audit(caller, "delivery.stop_requested", delivery_id)
             except Exception as error:
                 log_failure("audit.not_stored", error, client=caller, delivery_id=delivery_id)
-            attendant.released.wait(_STOP_WAIT_S)
+            supervisor.released.wait(_STOP_WAIT_S)
         return self._store.deliveries.get(delivery_id)
 
     def close(self, grace_s: float) -> None:
         """A scan that is under way gets `grace_s` to finish, and is then stopped."""
         with self._store.database.transaction():
             self._closing = True
-        deadline, attendants = time.monotonic() + grace_s, list(self._attendants.values())
-        for attendant in attendants:
-            attendant.retire()
-        for attendant in attendants:
-            if not attendant.released.wait(deadline - time.monotonic()):
-                attendant.stop()
-        for attendant in attendants:
-            attendant.released.wait(_STOP_WAIT_S)
-            attendant.finished.wait(max(1.0, deadline - time.monotonic()))
+        deadline, supervisors = time.monotonic() + grace_s, list(self._supervisors.values())
+        for supervisor in supervisors:
+            supervisor.retire()
+        for supervisor in supervisors:
+            if not supervisor.released.wait(deadline - time.monotonic()):
+                supervisor.stop()
+        for supervisor in supervisors:
+            supervisor.released.wait(_STOP_WAIT_S)
+            supervisor.finished.wait(max(1.0, deadline - time.monotonic()))
         for link in self.links.values():
             link.close()
 
@@ -153,7 +153,7 @@ class Deliveries:
             )
             store.deliveries.put(delivery_id, delivery)
             store.audit(caller, "delivery.prepared", delivery_id, _details(delivery))
-            store.database.after_commit(lambda: self._attend(delivery, fresh=True))
+            store.database.after_commit(lambda: self._supervise(delivery, fresh=True))
             return pb.Delivery(id=delivery_id)
 
         try:
@@ -162,12 +162,14 @@ class Deliveries:
             stop_delivery(link, record, schedule)
             raise
 
-    def _attend(self, delivery: pb.Delivery, fresh: bool) -> None:
+    def _supervise(self, delivery: pb.Delivery, fresh: bool) -> None:
         link = self.links.get(delivery.controller)
-        attendant = Attendant(self._store, self._operations, self._pool, link, delivery.id)
-        busy = {key: it for key, it in self._attendants.items() if not it.finished.is_set()}
-        self._attendants = {**busy, delivery.id: attendant}
-        attendant.attend(fresh)
+        supervisor = DeliverySupervisor(
+            self._store, self._operations, self._pool, link, delivery.id
+        )
+        busy = {key: it for key, it in self._supervisors.items() if not it.finished.is_set()}
+        self._supervisors = {**busy, delivery.id: supervisor}
+        supervisor.supervise(fresh)
 
 
 def _delivery_id(caller: str, request_id: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 from google.protobuf.struct_pb2 import Struct
 
 from ffmservice.core.errors import CancelledError, FfmError, InputError
-from ffmservice.service import options, shelving
+from ffmservice.service import options, plan_writer
 from ffmservice.service.errors import explain, to_message
 from ffmservice.service.jobs.kinds import InspectJob, Job, PlanJob, Planned, ReplanJob, Scheduled
 from ffmservice.service.jobs.pool import QUEUED, Pool, Ticket
@@ -104,7 +104,7 @@ class Dispatcher:
         if isinstance(request, CreatePlanRequest):
             sources = sources_of(store, request.inputs)
             return PlanJob(
-                shelving.plan_id_of(operation_id), sources, options.from_message(request.options)
+                plan_writer.plan_id_of(operation_id), sources, options.from_message(request.options)
             )
         parent = store.plans.get(request.plan_id)
         couch = request.couch if request.HasField("couch") else parent.context.couch
@@ -118,9 +118,9 @@ class Dispatcher:
     def _queue(self, operation: pb.Operation, request: JobRequest, job: Job) -> None:
         operations, metadata = self._operations, operation.metadata
         uses = {
-            *shelving.case_ids_of(request),
+            *plan_writer.case_ids_of(request),
             job.needs_plan_id,
-            shelving.plan_id_of(operation.id),
+            plan_writer.plan_id_of(operation.id),
         }
         operations.track(operation, uses - {""})
         try:
@@ -191,16 +191,16 @@ class Dispatcher:
         with store.database.transaction():
             if self._operations.is_done(operation.id):
                 return None
-            plan = shelving.add_schedule(store, operation, request, scheduled)
+            plan = plan_writer.add_schedule(store, operation, request, scheduled)
             self._operations.publish(operation.id, plan.id)
             return plan
 
     def _store_plan(self, work: _Work, planned: Planned) -> None:
         store, contents, staged = self._store, Plan.FromString(planned.contents), work.ticket.out
-        shelving.prepare_files(store, work.ticket.job.needs_plan_id, contents, staged)
+        plan_writer.prepare_files(store, work.ticket.job.needs_plan_id, contents, staged)
         with store.database.transaction():
             if plan := self._store_schedule(work, planned.scheduled):
-                shelving.add_files(store, plan, contents, staged)
+                plan_writer.add_files(store, plan, contents, staged)
                 self._operations.finish(work.operation.id, plan_id=plan.id)
 
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import grpc
 
 from ffmservice.core.errors import InputError
-from ffmservice.service.attendant import score_job
 from ffmservice.service.deliveries import Deliveries
 from ffmservice.service.files import CHUNK_BYTES, chunks, describe
 from ffmservice.service.jobs.kinds import FLUENCE_FILE
@@ -13,6 +12,7 @@ from ffmservice.service.jobs.pool import Pool
 from ffmservice.service.operations import Operations
 from ffmservice.service.rpc.access import caller_name
 from ffmservice.service.store.store import Store, is_active
+from ffmservice.service.supervisor import score_job
 from ffmservice.v1 import delivery_service_pb2 as pb
 from ffmservice.v1.delivery_service_pb2_grpc import DeliveryServiceServicer
 

@@ -22,7 +22,7 @@ _FIRST_RETRY_S = 1.0
 _LAST_RETRY_S = 60.0
 
 
-class Attendant:
+class DeliverySupervisor:
     def __init__(
         self,
         store: Store,
@@ -41,10 +41,10 @@ class Attendant:
         """Set once the beam is off and the device is free."""
         self.finished = threading.Event()
 
-    def attend(self, fresh: bool) -> None:
+    def supervise(self, fresh: bool) -> None:
         """Only a `fresh` delivery, which this server prepared, can be started."""
         self.awaits_start = fresh
-        threading.Thread(target=self._attend, args=[fresh], daemon=True).start()
+        threading.Thread(target=self._supervise, args=[fresh], daemon=True).start()
 
     def start(self) -> None:
         self.awaits_start = False
@@ -64,7 +64,7 @@ class Attendant:
         if self.awaits_start:
             self.stop()
 
-    def _attend(self, fresh: bool) -> None:
+    def _supervise(self, fresh: bool) -> None:
         pause_s = _FIRST_RETRY_S
         while True:
             try:
