@@ -8,10 +8,10 @@ import numpy as np
 from benchmarks.figures import Figure, best_seconds
 from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import thread_count
+from ffmservice.core.simd import LANES
 from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.geometry.grid import Grid
 from ffmservice.geometry.scanner import scanner_preset
-from ffmservice.projection.lanes import LANES
 from ffmservice.projection.projector import Projector
 
 SIZE_MM = np.array([168.0, 448.0, 448.0])

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress, part, silent
+from ffmservice.core.simd import LANES
 from ffmservice.design.loss import Score
 from ffmservice.design.matrix_free_solver import ProbeSolver, as_block
-from ffmservice.projection.lanes import LANES
 from ffmservice.projection.projector import Projector
 
 # How far the colour moves on with each slice, row and column.

@@ -12,8 +12,8 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import kernel
+from ffmservice.core.simd import load, store
 from ffmservice.dose.footprints import NODES
-from ffmservice.dose.lanes import load, store
 from ffmservice.dose.patient import CONTINUED_MM
 from ffmservice.geometry.grid import Grid
 from ffmservice.geometry.views import ScanGeometry

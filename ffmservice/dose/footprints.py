@@ -12,7 +12,7 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import kernel
-from ffmservice.dose.lanes import lane, load, store, total
+from ffmservice.core.simd import lane, load, store, total
 
 FIELDS = 4
 NODES = 8

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from ffmservice.core.errors import InfeasibleError
 from ffmservice.core.progress import Progress, part, silent
+from ffmservice.core.simd import LANES
 from ffmservice.design.fast import FastLoss
 from ffmservice.design.matrix_free import loss_ratio
 from ffmservice.planning.optimise.design import Design, Scan
@@ -15,7 +16,6 @@ from ffmservice.planning.options import Reconstruction
 from ffmservice.planning.refine import Refinement, relayed
 from ffmservice.planning.scene.response import Beamlets
 from ffmservice.planning.scene.scene import Scene
-from ffmservice.projection.lanes import LANES
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,17 +15,8 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import kernel
+from ffmservice.core.simd import LANES, aligned_zeros, load_wide, prefetch, split, spread, store
 from ffmservice.projection.joseph import in_plane_path
-from ffmservice.projection.lanes import (
-    LANES,
-    add_scaled,
-    aligned_zeros,
-    load,
-    prefetch,
-    split,
-    spread,
-    store,
-)
 
 # Neighbouring views cross nearly the same voxels. Taking them together, column by column, keeps
 # those voxels in the cache however large the volume is.
@@ -110,7 +101,7 @@ def _lay_path(
         stacks[count, 3] = int(min(high + 0.01, top - 1.0)) + 2
         blends[count] = x - int(x)
         for row in range(0, len(heights_mm), LANES):
-            positions = add_scaled(spread(z), z_per_mm, load(heights_mm, row))
+            positions = spread(z) + z_per_mm * load_wide(heights_mm, row)
             split(positions, top, cells, fractions, count * len(heights_mm) + row)
         count += 1
     return count, abs(share_step)
@@ -129,8 +120,8 @@ def project(
             for plane in range(planes):
                 near, far, x = stacks[plane, 0] * depth, stacks[plane, 1] * depth, blends[plane]
                 for k in range(stacks[plane, 2] & -LANES, stacks[plane, 3], LANES):
-                    blend = add_scaled(spread(0), 1 - x, load(volume, near + k))
-                    store(line, k, add_scaled(blend, x, load(volume, far + k)))
+                    blend = spread(0) + (1 - x) * load_wide(volume, near + k)
+                    store(line, k, blend + x * load_wide(volume, far + k))
                 for row in range(len(rows)):
                     cell = cells[plane, row]
                     sums[row] += line[cell] + fractions[plane, row] * (line[cell + 1] - line[cell])
@@ -174,10 +165,10 @@ def add_back(
                 if squared:
                     to_near, to_far = to_near * to_near, to_far * to_far
                 for k in range(stacks[plane, 2] & -LANES, stacks[plane, 3], LANES):
-                    blend = load(line, k)
+                    blend = load_wide(line, k)
                     store(line, k, spread(0))
-                    store(volume, near + k, add_scaled(load(volume, near + k), to_near, blend))
-                    store(volume, far + k, add_scaled(load(volume, far + k), to_far, blend))
+                    store(volume, near + k, load_wide(volume, near + k) + to_near * blend)
+                    store(volume, far + k, load_wide(volume, far + k) + to_far * blend)
 
 
 @kernel
@@ -213,18 +204,18 @@ def project_block(
                 for k in range(stacks[plane, 2] * LANES, stacks[plane, 3] * LANES, LANES):
                     prefetch(block, next_near + k)
                     prefetch(block, next_far + k)
-                    blend = add_scaled(zero, one - x, load(block, near + k))
-                    store(line, k, add_scaled(blend, x, load(block, far + k)))
+                    blend = zero + (one - x) * load_wide(block, near + k)
+                    store(line, k, blend + x * load_wide(block, far + k))
                 for row in range(len(rows)):
                     k, z = cells[plane, row] * LANES, fractions[plane, row]
-                    total = add_scaled(load(sums, row * LANES), one - z, load(line, k))
-                    store(sums, row * LANES, add_scaled(total, z, load(line, k + LANES)))
+                    total = load_wide(sums, row * LANES) + (one - z) * load_wide(line, k)
+                    store(sums, row * LANES, total + z * load_wide(line, k + LANES))
 
             for row in range(len(rows)):
                 scale = (rays.lengths_mm[view, rows[row], column] * share) ** 2
                 if back:
                     scale *= sinogram[view, rows[row], column]
-                    store(sums, row * LANES, add_scaled(zero, scale, load(sums, row * LANES)))
+                    store(sums, row * LANES, zero + scale * load_wide(sums, row * LANES))
                 else:
                     energy = 0.0
                     for lane in range(row * LANES, (row + 1) * LANES):
@@ -238,16 +229,16 @@ def project_block(
             for plane in range(planes):
                 for row in range(len(rows)):
                     k, z = cells[plane, row] * LANES, fractions[plane, row]
-                    value = load(sums, row * LANES)
-                    store(line, k, add_scaled(load(line, k), one - z, value))
-                    store(line, k + LANES, add_scaled(load(line, k + LANES), z, value))
+                    value = load_wide(sums, row * LANES)
+                    store(line, k, load_wide(line, k) + (one - z) * value)
+                    store(line, k + LANES, load_wide(line, k + LANES) + z * value)
                 near, far, x = stacks[plane, 0] * depth, stacks[plane, 1] * depth, blends[plane]
                 ahead = min(plane + 1, planes - 1)
                 next_near, next_far = stacks[ahead, 0] * depth, stacks[ahead, 1] * depth
                 for k in range(stacks[plane, 2] * LANES, stacks[plane, 3] * LANES, LANES):
                     prefetch(result, next_near + k)
                     prefetch(result, next_far + k)
-                    blend = load(line, k)
+                    blend = load_wide(line, k)
                     store(line, k, zero)
-                    store(result, near + k, add_scaled(load(result, near + k), one - x, blend))
-                    store(result, far + k, add_scaled(load(result, far + k), x, blend))
+                    store(result, near + k, load_wide(result, near + k) + (one - x) * blend)
+                    store(result, far + k, load_wide(result, far + k) + x * blend)

@@ -7,11 +7,11 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import in_parallel
+from ffmservice.core.simd import LANES, aligned_zeros
 from ffmservice.geometry.grid import Grid
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.projection import columns
 from ffmservice.projection.joseph import trace_rays
-from ffmservice.projection.lanes import LANES, aligned_zeros
 
 _MOST_ROWS_IN_BAND = 64
 _MOST_LEAN_VOXELS = 1e-5

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from ffmservice.core.simd import LANES
 from ffmservice.geometry.acquisition import Binning
 from ffmservice.geometry.grid import Grid
-from ffmservice.projection.lanes import LANES
 from ffmservice.projection.matrix import projection_matrix
 from ffmservice.projection.projector import Projector
 from tests.projection.scans import ISOCENTER_MM, KINDS, acquisition
