@@ -3,7 +3,7 @@
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.dose.scene import Scene, run_scene
+from ffmservice.dose.phantom_run import PhantomRun, run_phantom
 from ffmservice.physics.spectrum import Spectrum
 
 MONOENERGETIC = Spectrum(np.array([56.4]), np.ones(1))
@@ -43,7 +43,7 @@ def simulate(spectrum: Spectrum, beam_mm: float, photons: int) -> dict[str, tupl
     same as one rod with the source at every angle. Rods are scaled to their true volume.
     """
     regions, labels = _phantom()
-    scene = Scene.parse(
+    scene = PhantomRun.parse(
         {
             "labels": "",
             "voxel_mm": _VOXEL_MM,
@@ -54,7 +54,7 @@ def simulate(spectrum: Spectrum, beam_mm: float, photons: int) -> dict[str, tupl
             "photons": photons,
         }
     )
-    result = run_scene(scene, labels, spectrum)
+    result = run_phantom(scene, labels, spectrum)
     mean, error = (
         np.reshape(list(one.values())[1:], (-1, _BANDS))
         for one in (result.ev_per_photon, result.standard_error)

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks import cases, tg195
 from benchmarks.figures import SHARED, Figure, best_seconds
 from ffmservice.core.kernels import one_blas_thread
-from ffmservice.dose.scene import Scene, run_scene
+from ffmservice.dose.phantom_run import PhantomRun, run_phantom
 from ffmservice.physics.spectrum import read_spectrum
 from ffmservice.planning.planner import plan, set_scene
 
@@ -38,7 +38,7 @@ def run() -> Iterator[Figure]:
 def _histories_per_second() -> float:
     y, x = np.indices((320, 320)) - 159.5
     labels = np.tile((np.hypot(x, y) < 160).astype(np.uint8), (200, 1, 1))
-    scene = Scene.parse(
+    scene = PhantomRun.parse(
         {
             "labels": "",
             "voxel_mm": (5, 1, 1),
@@ -50,4 +50,4 @@ def _histories_per_second() -> float:
         }
     )
     spectrum = read_spectrum(SHARED / "facts" / "tg195-w-al-120kvp.csv")
-    return _PHOTONS / best_seconds(lambda: run_scene(scene, labels, spectrum), repeats=2)
+    return _PHOTONS / best_seconds(lambda: run_phantom(scene, labels, spectrum), repeats=2)

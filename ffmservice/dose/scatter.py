@@ -1,7 +1,7 @@
 """The energy that photons leave after their first collision.
 
 The primary tracer gives the energy that each bin's first collisions send on. Where that energy
-ends up changes slowly from ray to ray, so it is simulated for beamlets and coarse cells only.
+ends up changes slowly from ray to ray, so it is simulated for bundles and coarse cells only.
 """
 
 import functools
@@ -11,10 +11,10 @@ from dataclasses import asdict, dataclass, fields
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.dose.beamlets import Beamlets, blend
-from ffmservice.dose.cells import Cells
+from ffmservice.dose.bundles import ScatterBundles, blend
 from ffmservice.dose.footprints import NODES
 from ffmservice.dose.sharpening import Sharpening
+from ffmservice.dose.tally_grid import TallyGrid
 from ffmservice.geometry.grid import Grid
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.physics.spectrum import node_shares
@@ -28,17 +28,17 @@ _HALF_SCALE = np.float32(2**14)
 
 @dataclass(frozen=True, eq=False)
 class ScatterResponse:
-    """Where one patient absorbs the scatter from each beamlet."""
+    """Where one patient absorbs the scatter from each bundle."""
 
     grid: Grid
-    beamlets: Beamlets
+    bundles: ScatterBundles
     presence: Array
-    """[angles, offsets, heights]: the share of each beamlet's energy that is scattered."""
-    cells: Cells
+    """[angles, offsets, heights]: the share of each bundle's energy that is scattered."""
+    cells: TallyGrid
     even_kev: Array
     """What each cell absorbs from an even fluence. Those with none have no column in `shares`."""
     shares: Array
-    """[beamlets × simulated energies, cells]: of the scattered energy, as from `to_half`."""
+    """[bundles × simulated energies, cells]: of the scattered energy, as from `to_half`."""
     gains: Array
     """From the cells' interpolated energy to each voxel's, times the voxels in a cell."""
 
@@ -47,8 +47,8 @@ class ScatterResponse:
         per_cell = self.cells.interpolate_transposed(weights * self._gains)[..., None]
         per_cell = self._cell_sharpening.of_means(per_cell)[self.even_kev > 0, 0]
         boxes = (self._shares @ per_cell).reshape(*self.presence.shape, -1) @ _FROM_SIMULATED.T
-        boxes = self._beamlet_sharpening.of_means(boxes)
-        places = self.beamlets.places(self.grid, geometry)
+        boxes = self._bundle_sharpening.of_means(boxes)
+        places = self.bundles.places(self.grid, geometry)
         rays = np.zeros((*places.shape[:3], NODES), np.float32)
         blend(boxes, self.presence, places.reshape(-1, 3), rays.reshape(-1, NODES), False)
         return rays
@@ -56,10 +56,10 @@ class ScatterResponse:
     def deposit(self, geometry: ScanGeometry, scattered: Array) -> Array:
         """The energy in each voxel, from the energy scattered [views, columns, rows, nodes]."""
         boxes = np.zeros((*self.presence.shape, NODES), np.float32)
-        places = self.beamlets.places(self.grid, geometry).reshape(-1, 3)
+        places = self.bundles.places(self.grid, geometry).reshape(-1, 3)
         rays = np.ascontiguousarray(scattered, np.float32).reshape(-1, NODES)
         blend(boxes, self.presence, places, rays, True)
-        boxes = self._beamlet_sharpening.of_totals(boxes)
+        boxes = self._bundle_sharpening.of_totals(boxes)
         per_cell = np.zeros((*self.cells.shape, 1), np.float32)
         per_cell[self.even_kev > 0, 0] = (boxes @ _FROM_SIMULATED).ravel() @ self._shares
         return (
@@ -68,15 +68,15 @@ class ScatterResponse:
 
     def to_arrays(self) -> dict[str, Array]:
         own = {name: getattr(self, name) for name in ("presence", "even_kev", "shares", "gains")}
-        return {**asdict(self.beamlets), "cell_sides": self.cells.sides, **own}
+        return {**asdict(self.bundles), "cell_sides": self.cells.sides, **own}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], grid: Grid) -> "ScatterResponse":
         return cls(
             grid,
-            Beamlets(*(arrays[field.name] for field in fields(Beamlets))),
+            ScatterBundles(*(arrays[field.name] for field in fields(ScatterBundles))),
             arrays["presence"],
-            Cells(grid.shape, arrays["cell_sides"]),
+            TallyGrid(grid.shape, arrays["cell_sides"]),
             *(arrays[name] for name in ("even_kev", "shares", "gains")),
         )
 
@@ -85,8 +85,8 @@ class ScatterResponse:
         return Sharpening(self.even_kev[..., None], ([-1], [-1], [-1]))
 
     @property
-    def _beamlet_sharpening(self) -> Sharpening:
-        across, along = ([*range(count), *range(-count - 1, 0)] for count in self.beamlets.margins)
+    def _bundle_sharpening(self) -> Sharpening:
+        across, along = ([*range(count), *range(-count - 1, 0)] for count in self.bundles.margins)
         return Sharpening(self.presence[..., None], ([], across, along))
 
     @functools.cached_property

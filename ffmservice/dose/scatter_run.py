@@ -7,11 +7,11 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import kernel
 from ffmservice.core.progress import Progress
-from ffmservice.dose.beamlets import Beamlets
-from ffmservice.dose.cells import Cells
+from ffmservice.dose.bundles import ScatterBundles
 from ffmservice.dose.interactions import absorption_per_mm
 from ffmservice.dose.patient import ContinuedCt
 from ffmservice.dose.scatter import SIMULATED_NODES, ScatterResponse, to_half
+from ffmservice.dose.tally_grid import TallyGrid
 from ffmservice.dose.transport import run_batches
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.views import ScanGeometry
@@ -24,7 +24,7 @@ _CELL_MM = np.array([20.0, 30.0, 30.0])
 _DETAIL_MM = 8.0
 _EMPTY_CELL_G_CM3 = 0.01
 _MARGIN_EFFORT = 0.3
-"""The histories of a beamlet that only a shifted scan would use, relative to the others'."""
+"""The histories of a bundle that only a shifted scan would use, relative to the others'."""
 _MARGIN_USE = 0.01
 _TYPICAL_SPECTRUM = np.array([0.06, 0.26, 0.38, 0.24, 0.06])
 """The photons of a filtered beam at the simulated energies."""
@@ -42,17 +42,17 @@ def simulate_scatter(
 ) -> ScatterResponse:
     """Takes about the same time and space for any scan: a larger one gets coarser boxes."""
     grid, density = hu.grid, table.densities_g_cm3(hu.values)
-    beamlets, cells, filled = _layout(hu, density, geometry)
+    bundles, cells, filled = _layout(hu, density, geometry)
     energies_kev = np.exp(np.interp(SIMULATED_NODES, range(len(nodes_kev)), np.log(nodes_kev)))
     patient = ContinuedCt(hu, table, float(energies_kev[-1]))
     column_of_cell = np.full(math.prod(cells.shape), len(filled), np.int32)
     column_of_cell[filled] = range(len(filled))
     columns = column_of_cell[cells.of_voxels().ravel()]
 
-    # A row of the response is one beamlet at one energy.
-    nearest = np.rint(beamlets.places(grid, geometry)).astype(int).reshape(-1, 3)
-    boxes = np.ravel_multi_index(tuple(nearest.T), beamlets.shape, mode="wrap")
-    use = np.bincount(boxes, minlength=math.prod(beamlets.shape)).repeat(len(energies_kev))
+    # A row of the response is one bundle at one energy.
+    nearest = np.rint(bundles.places(grid, geometry)).astype(int).reshape(-1, 3)
+    boxes = np.ravel_multi_index(tuple(nearest.T), bundles.shape, mode="wrap")
+    use = np.bincount(boxes, minlength=math.prod(bundles.shape)).repeat(len(energies_kev))
     spectrum = np.resize(_TYPICAL_SPECTRUM, len(use))
     effort = np.where(use > 0, 1, _MARGIN_EFFORT) * np.sqrt(spectrum)
     histories = np.ceil(effort * (_HISTORIES / effort.sum())).astype(int)
@@ -64,7 +64,7 @@ def simulate_scatter(
     def work(batch: int, random: np.random.Generator) -> tuple[Array, Array]:
         rows = np.arange(batch, len(use), batches)
         own = np.repeat(np.arange(len(rows)), histories[rows])
-        rays = beamlets.rays(grid, rows[own] // len(energies_kev), random)
+        rays = bundles.rays(grid, rows[own] // len(energies_kev), random)
         found = patient.phantom.transport(*rays, row_kev[rows[own]], random)
         absorbed, sent = np.zeros((len(rows), len(filled) + 1), np.float32), np.zeros(len(rows))
         events = found.photon, found.first, found.voxel, found.incident_kev, found.absorbed_kev
@@ -76,24 +76,26 @@ def simulate_scatter(
     even_kev = np.zeros(hu.values.size)
     for voxel, kev in run_batches(work, batches, seed, progress):
         np.add.at(even_kev, voxel, kev)
-    presence = (sent_kev / row_kev / histories).reshape(*beamlets.shape, -1).mean(axis=-1)
+    presence = (sent_kev / row_kev / histories).reshape(*bundles.shape, -1).mean(axis=-1)
     detail = _smoothed(even_kev.reshape(grid.shape), hu, table, density)
     is_filled = (column_of_cell < len(filled)).reshape(cells.shape)
     per_cell = np.maximum(cells.sums(detail), 1e-12) * is_filled
     gains = _ratio(detail, cells.interpolate(per_cell)) * cells.voxels_each
     gains = np.minimum(gains, np.finfo(np.float16).max).astype(np.float16)
-    return ScatterResponse(grid, beamlets, presence, cells, per_cell, shares, gains)
+    return ScatterResponse(grid, bundles, presence, cells, per_cell, shares, gains)
 
 
-def _layout(hu: Volume, density: Array, geometry: ScanGeometry) -> tuple[Beamlets, Cells, Array]:
+def _layout(
+    hu: Volume, density: Array, geometry: ScanGeometry
+) -> tuple[ScatterBundles, TallyGrid, Array]:
     coarseness = 1.0
     while True:
-        beamlets = Beamlets.covering(hu.grid, geometry, coarseness)
-        cells = Cells.of_size(hu.grid, _CELL_MM * coarseness)
+        bundles = ScatterBundles.covering(hu.grid, geometry, coarseness)
+        cells = TallyGrid.of_size(hu.grid, _CELL_MM * coarseness)
         filled = np.flatnonzero(cells.sums(density) > _EMPTY_CELL_G_CM3 * cells.voxels_each)
-        excess = math.prod(beamlets.shape) * len(SIMULATED_NODES) * len(filled) / _MOST_SHARES
+        excess = math.prod(bundles.shape) * len(SIMULATED_NODES) * len(filled) / _MOST_SHARES
         if excess <= 1:
-            return beamlets, cells, filled
+            return bundles, cells, filled
         coarseness *= max(1.02, excess ** (1 / 6))
 
 
@@ -131,7 +133,7 @@ def _smoothed(kev: Array, hu: Volume, table: HounsfieldTable, density: Array) ->
     and below it, is corrected until its total is right. That takes in the spectrum, the way bone
     shields itself, and the steep fall of scatter in the skin.
     """
-    cells, rows = Cells.of_size(hu.grid, _DETAIL_MM), table.rows(hu.values)
+    cells, rows = TallyGrid.of_size(hu.grid, _DETAIL_MM), table.rows(hu.values)
     powers = np.array(
         [absorption_per_mm(one, _TYPICAL_SCATTER_KEV)[0] for one in table.materials()]
     )

@@ -5,7 +5,7 @@ import pytest
 
 from ffmservice.core.errors import InputError
 from ffmservice.dose.ctdi import calibrated, simulate_ctdi
-from ffmservice.dose.scene import run_scene_file
+from ffmservice.dose.phantom_run import run_phantom_file
 from ffmservice.geometry.scanner import load_scanner, scanner_preset
 from ffmservice.physics.spectrum import tube_spectrum
 from tests.support import ffm
@@ -44,7 +44,7 @@ def test_ffm_dose_prints_each_label(tmp_path):
 
 @pytest.mark.parametrize("array", [LABELS.astype(">i2"), LABELS * 1.0, np.asfortranarray(LABELS)])
 def test_the_labels_type_and_order_change_nothing(tmp_path, array):
-    assert run_scene_file(scene(tmp_path, array), photons=500) == run_scene_file(
+    assert run_phantom_file(scene(tmp_path, array), photons=500) == run_phantom_file(
         scene(tmp_path), photons=500
     )
 
@@ -68,7 +68,7 @@ def test_the_labels_type_and_order_change_nothing(tmp_path, array):
 )
 def test_a_bad_scene_is_refused(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
-        run_scene_file(scene(tmp_path, **changes))
+        run_phantom_file(scene(tmp_path, **changes))
 
 
 def test_the_index_of_a_thin_rod_is_near_the_air_kerma():

@@ -5,7 +5,7 @@ import xraylib
 from benchmarks import tg195
 from ffmservice.core.errors import CancelledError
 from ffmservice.dose.interactions import absorption_per_mm
-from ffmservice.dose.scene import Scene, run_scene
+from ffmservice.dose.phantom_run import PhantomRun, run_phantom
 from ffmservice.dose.transport import Phantom
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.physics.materials import WATER, material
@@ -27,7 +27,7 @@ def run(labels, kev=60.0, progress=lambda stage, done: None, **changes):
         "photons": 20000,
     }
     spectrum = Spectrum(np.array([kev]), np.ones(1))
-    return run_scene(Scene.parse(scene | changes), labels, spectrum, progress)
+    return run_phantom(PhantomRun.parse(scene | changes), labels, spectrum, progress)
 
 
 def pencil(phantom, kev, count, direction=(1.0, 0, 0)):

@@ -26,7 +26,7 @@ from ffmsim.scanner.exposure import Exposure, sampling
 from ffmsim.scanner.imaging import hounsfield, reconstruct
 from ffmsim.scanner.protocols import localizer, protocol_scan
 from ffmsim.scanner.rays import path_lengths
-from ffmsim.scanner.scan import Physics, Subject, simulate
+from ffmsim.scanner.scan import Physics, ProjectedPatient, simulate
 from ffmsim.scanner.subject import Setup, water_and_bone
 
 QUIET = Physics(scatter=False, electronic_noise=False)
@@ -159,7 +159,7 @@ def test_the_exported_air_scan_and_correction_fit_the_simulator(device, tmp_path
     shape = file["air_kev_per_mm2"].shape
     geometry = program.acquisition.geometry().rebinned(*shape[1:])
     exposure = Exposure.of(program, Binning(program.acquisition, shape))
-    scan = Subject(cylinder(), geometry, ALL_WATER).expose(exposure, QUIET)
+    scan = ProjectedPatient(cylinder(), geometry, ALL_WATER).expose(exposure, QUIET)
     air = file["air_kev_per_mm2"] * geometry.bin_area_mm2
     np.testing.assert_allclose(air, scan.air_kev, rtol=0.01)
     correction = WaterCorrection(file["hardening_levels"], file["hardening_coefficients"])
@@ -194,7 +194,7 @@ def test_a_scan_shows_the_patient_where_the_setup_puts_them(preset, position):
 
     assert error(today) < 50
     assert error(case.ct) > 3 * error(today)
-    subject = Subject(today, scan.geometry)
+    subject = ProjectedPatient(today, scan.geometry)
     truth = hounsfield(resample(subject.attenuation, image.grid))
     assert abs((image.values - truth)[truth > -900].mean()) < 15
 

@@ -28,10 +28,10 @@ def command(
        "spectrum": 60, "source_mm": [0, -600, 0], "field_mm": [500, 10],
        "photons": 10000000}
     """
-    from ffmservice.dose.scene import run_scene_file
+    from ffmservice.dose.phantom_run import run_phantom_file
 
     given = {"photons": photons, "seed": seed}
     changes = {name: value for name, value in given.items() if value is not None}
     with progress_bar() as progress:
-        result = run_scene_file(scene, progress, **changes)
+        result = run_phantom_file(scene, progress, **changes)
     print_json(asdict(result))

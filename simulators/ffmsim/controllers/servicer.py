@@ -19,7 +19,7 @@ from ffmservice.v1.schedule_pb2 import Schedule
 from ffmsim.controllers.drives import Imperfections
 from ffmsim.controllers.faults import Fault
 from ffmsim.controllers.journal import Journal, page_of
-from ffmsim.controllers.scan import Scan
+from ffmsim.controllers.playback import Playback
 
 _MOST_SCHEDULE_BYTES = 256 * 2**20
 _LONGEST_WAIT_S = 5.0
@@ -42,7 +42,7 @@ class SimulatedController(ControllerServiceServicer):
         self._device = device if device in device_names() else device.strip().casefold()
         self._journal, self._speed, self._faults = Journal(state_dir), speed, faults
         self._imperfections = imperfections or Imperfections()
-        self._scan: Scan | None = None
+        self._scan: Playback | None = None
         self._preparing = threading.Lock()
         self._silent_until = 0.0
 
@@ -85,7 +85,9 @@ class SimulatedController(ControllerServiceServicer):
                 )
             try:
                 program, behavior = check_schedule(schedule), (self._imperfections, self._faults)
-                scan = Scan(header, program, self._journal, self._speed, *behavior, self._go_silent)
+                scan = Playback(
+                    header, program, self._journal, self._speed, *behavior, self._go_silent
+                )
             except FfmError as error:
                 context.abort(_Code.INVALID_ARGUMENT, error.message[:1000])
             self._scan = scan
@@ -119,7 +121,7 @@ class SimulatedController(ControllerServiceServicer):
     def _go_silent(self, seconds: float) -> None:
         self._silent_until = time.monotonic() + seconds
 
-    def _current(self, delivery_id: str) -> Scan | None:
+    def _current(self, delivery_id: str) -> Playback | None:
         scan = self._scan
         return scan if scan and scan.delivery_id == delivery_id else None
 

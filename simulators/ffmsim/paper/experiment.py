@@ -11,7 +11,7 @@ from ffmservice.core.progress import Progress, part, silent
 from ffmservice.design.exact import ExactLoss, picking
 from ffmservice.design.solver import solve
 from ffmservice.reconstruction.likelihood import maximum_likelihood
-from ffmsim.paper.scene import PHOTONS_PER_BIN, Scene
+from ffmsim.paper.scene import PHOTONS_PER_BIN, PaperProblem
 
 LAMBDAS = (0.0, 1e3)
 
@@ -35,7 +35,7 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    scene: Scene
+    scene: PaperProblem
     uniform: Trial
     optimised: dict[float, Trial]
     """By λ."""
@@ -62,7 +62,7 @@ class Outcome:
 
 
 def run_experiment(
-    scene: Scene, recoveries: int = 100, seed: int = 0, progress: Progress = silent
+    scene: PaperProblem, recoveries: int = 100, seed: int = 0, progress: Progress = silent
 ) -> Outcome:
     designs = [np.full(len(scene.dose_per_photon), PHOTONS_PER_BIN)]
     designs += [solve(scene.problem(lam), gap=_GAP).q for lam in LAMBDAS]
@@ -75,7 +75,11 @@ def run_experiment(
 
 
 def _trial(
-    scene: Scene, fluence: Array, recoveries: int, random: np.random.Generator, progress: Progress
+    scene: PaperProblem,
+    fluence: Array,
+    recoveries: int,
+    random: np.random.Generator,
+    progress: Progress,
 ) -> Trial:
     projection, roi = scene.projection, np.flatnonzero(scene.roi)
     expected = fluence * np.exp(-scene.line_integrals)

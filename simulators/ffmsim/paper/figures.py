@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ffmservice.core.arrays import Array
 from ffmsim.paper.experiment import LAMBDAS, Outcome
-from ffmsim.paper.scene import Scene
+from ffmsim.paper.scene import PaperProblem
 
 FIGURE_FILES = ("1-phantom.png", "2-design.png", "3-errors.png", "4-recoveries.png")
 
@@ -29,7 +29,7 @@ def _image(axes: Any, values: Array, title: str, **style: Any) -> None:
     axes.set(title=title, xticks=[], yticks=[])
 
 
-def _sinogram(axes: Any, scene: Scene, per_bin: Array, title: str, **style: Any) -> None:
+def _sinogram(axes: Any, scene: PaperProblem, per_bin: Array, title: str, **style: Any) -> None:
     values = scene.sinogram(per_bin)
     extent = 0, 360, -len(values) / 2, len(values) / 2
     shown = axes.imshow(values, origin="lower", aspect="auto", extent=extent, **style)
@@ -37,7 +37,7 @@ def _sinogram(axes: Any, scene: Scene, per_bin: Array, title: str, **style: Any)
     axes.set(title=title, xlabel="Angle (°)", ylabel="Offset (pixels)", xticks=range(0, 361, 90))
 
 
-def _dose_and_roi_sinograms(panels: Any, scene: Scene) -> None:
+def _dose_and_roi_sinograms(panels: Any, scene: PaperProblem) -> None:
     _sinogram(panels[0], scene, scene.dose_per_photon, "Effective dose per photon")
     _sinogram(panels[1], scene, scene.projection @ scene.roi.ravel(), "Path through the ROI")
 

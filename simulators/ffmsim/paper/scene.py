@@ -41,7 +41,7 @@ _SENSITIVE_ORGAN = (9.0, 0.2, 0.2, 0.3, 0.5, 0)
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class PaperProblem:
     attenuation: Array
     """[size, size], with y falling from row to row."""
     sensitivity: Array
@@ -77,7 +77,7 @@ class Scene:
         return full.T
 
 
-def head_scene(size: int = 32, angles: int = 68) -> Scene:
+def head_scene(size: int = 32, angles: int = 68) -> PaperProblem:
     attenuation = sum(_drawn(size, *each) for each in _ELLIPSES) * _TISSUE_ACROSS_IMAGE / size
     attenuation = np.asarray(attenuation)
     sensitivity = (attenuation > 0) + _drawn(size, *_SENSITIVE_ORGAN)
@@ -94,7 +94,7 @@ def head_scene(size: int = 32, angles: int = 68) -> Scene:
     crossing = np.diff(projection.indptr) > 0
     dose = np.concatenate(doses)[crossing]
     dose /= dose.sum() * PHOTONS_PER_BIN
-    return Scene(
+    return PaperProblem(
         attenuation, sensitivity, roi, projection[crossing], crossing.reshape(angles, -1), dose
     )
 

@@ -13,7 +13,7 @@ from ffmservice.physics.materials import HU_PER_ATTENUATION
 from ffmservice.reconstruction.fdk import Fdk
 from ffmservice.reconstruction.weights import count_weights
 from ffmservice.v1 import schedule_pb2 as pb
-from ffmsim.scanner.scan import Scan
+from ffmsim.scanner.scan import SimulatedScan
 
 _MOST_VOXELS = 2**24
 
@@ -26,7 +26,7 @@ def planned_reconstruction(schedule: pb.Schedule) -> str:
     return "statistical" if schedule.reconstruction == pb.RECONSTRUCTION_STATISTICAL else "stock"
 
 
-def reconstructor(scan: Scan, reconstruction: str, smoothing_mm: float = 0.0) -> Fdk:
+def reconstructor(scan: SimulatedScan, reconstruction: str, smoothing_mm: float = 0.0) -> Fdk:
     """FDK with the `stock` weights, or with `statistical` ones that follow the expected counts."""
     if unexposed := int((scan.exposure.mas <= 0).sum()):
         raise InputError(
@@ -40,7 +40,7 @@ def reconstructor(scan: Scan, reconstruction: str, smoothing_mm: float = 0.0) ->
 
 
 def reconstruct(
-    scan: Scan,
+    scan: SimulatedScan,
     readings_kev: Array,
     acquisition: Acquisition,
     voxel_mm: float,

@@ -16,7 +16,7 @@ from ffmservice.geometry.scanner import Scanner
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.physics.materials import WATER_PER_MM
 from ffmsim.scanner.exposure import Exposure, check_pixel
-from ffmsim.scanner.scan import Physics, Subject
+from ffmsim.scanner.scan import Physics, ProjectedPatient
 
 LOCALIZER_CURRENT_MA, LOCALIZER_MM_PER_S = 30, 100
 
@@ -116,6 +116,6 @@ def localizer(
     levels = bowtie.levels(np.zeros((rows, 0)), Beam.of(geometry)).astype(np.float32)
     mas = np.full(rows, LOCALIZER_CURRENT_MA * pixel_mm / LOCALIZER_MM_PER_S)
     exposure = Exposure(bowtie, geometry, mas, np.ones(rows), levels)
-    scan = Subject(ct, geometry).expose(exposure, Physics(scatter=False))
+    scan = ProjectedPatient(ct, geometry).expose(exposure, Physics(scatter=False))
     water_mm = scan.line_integrals(scan.readings((seed, round(angle_deg) % 360))) / WATER_PER_MM
     return Volume(water_mm.transpose(1, 0, 2), grid)

@@ -13,7 +13,7 @@ from ffmsim.scanner.exposure import Exposure
 _WATER_STEP_MM, _BONE_STEP_MM = 5.0, 1.5
 
 
-class Response:
+class SignalTable:
     """The whole spectrum's sums, tabulated as logarithms, which are nearly linear."""
 
     def __init__(

@@ -20,7 +20,7 @@ from ffmservice.physics.materials import BONE, REFERENCE_KEV, WATER_PER_MM
 from ffmservice.reconstruction.hardening import WaterCorrection
 from ffmsim.scanner.exposure import Exposure, sampling
 from ffmsim.scanner.rays import path_lengths
-from ffmsim.scanner.response import Response
+from ffmsim.scanner.response import SignalTable
 from ffmsim.scanner.scatter import scatter_kev
 from ffmsim.scanner.subject import water_and_bone
 
@@ -41,7 +41,7 @@ class Physics(Settings):
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
+class SimulatedScan:
     """Expected values, each [views, rows, columns]. Signals are absorbed energy."""
 
     exposure: Exposure
@@ -112,7 +112,7 @@ class Scan:
         return self.correction.apply(measured, self.exposure.levels[view])
 
 
-class Subject:
+class ProjectedPatient:
     """A patient in a scanner's beam, projected once for any number of exposures.
 
     `insert` is water that `primary_with_insert` adds, in shares of each voxel.
@@ -143,12 +143,12 @@ class Subject:
         bone_per_mm = float(BONE.attenuation_per_mm(REFERENCE_KEV))
         return Volume(WATER_PER_MM * self._shares[0] + bone_per_mm * self._shares[1], self.grid)
 
-    def expose(self, exposure: Exposure, physics: Physics) -> Scan:
+    def expose(self, exposure: Exposure, physics: Physics) -> SimulatedScan:
         geometry, detector = exposure.geometry, exposure.device.scanner.detector
         energies_kev, shares = exposure.spectrum.energies_kev, _detected(exposure, physics)
         air_signal = exposure.node_photons * shares * energies_kev
         air_kev = exposure.per_bin(air_signal.sum(axis=1))
-        response = Response(exposure, shares, self._paths_mm)
+        response = SignalTable(exposure, shares, self._paths_mm)
         photons, primary_kev, variance = response.sums(self._paths_mm[0], self._paths_mm[1])
         scattered_kev = np.broadcast_to(np.float32(0), air_kev.shape)
         if physics.scatter:
@@ -158,7 +158,7 @@ class Subject:
             variance += scattered_kev * np.float32(_SCATTER_KEV)
         pixels = geometry.bin_area_mm2 / (detector.column_pitch_mm * detector.row_pitch_mm)
         electronic = physics.electronic_noise * detector.electronic_noise_kev**2 * pixels
-        return Scan(
+        return SimulatedScan(
             exposure,
             air_kev,
             primary_kev,
@@ -175,7 +175,7 @@ class Subject:
 
     def primary_with_insert(self, exposure: Exposure, physics: Physics) -> Array:
         water_mm, bone_mm = self._paths_mm[0] + self.insert_mm, self._paths_mm[1]
-        response = Response(exposure, _detected(exposure, physics), [water_mm, bone_mm])
+        response = SignalTable(exposure, _detected(exposure, physics), [water_mm, bone_mm])
         return response.sums(water_mm, bone_mm)[1]
 
 
@@ -186,10 +186,10 @@ def simulate(
     pixel_mm: float = 2.5,
     table: HounsfieldTable | None = None,
     progress: Progress = silent,
-) -> Scan:
+) -> SimulatedScan:
     """Scan the patient `ct` under `program`, with pixels binned to `pixel_mm` at the isocentre."""
     exposure = Exposure.of(program, sampling(program.acquisition, pixel_mm))
-    subject = Subject(ct, exposure.geometry, table, progress=part(progress, 0, 0.8))
+    subject = ProjectedPatient(ct, exposure.geometry, table, progress=part(progress, 0, 0.8))
     progress("Exposing", 0.8)
     return subject.expose(exposure, physics or Physics())
 

@@ -27,7 +27,7 @@ from ffmsim.files.patient import (
 from ffmsim.files.radiographs import write_localizer, write_rt_images
 from ffmsim.scanner.imaging import reconstruct
 from ffmsim.scanner.protocols import localizer
-from ffmsim.scanner.scan import Physics, Scan, simulate
+from ffmsim.scanner.scan import Physics, SimulatedScan, simulate
 from ffmsim.scanner.subject import Setup
 
 FORMAT_VERSION = 1
@@ -132,7 +132,9 @@ class Session:
             )
             write_localizer(image, scanner, patient, folder / f"{name}.dcm")
 
-    def _record(self, scan: Scan, program: Program, frame_uid: str, seed: int) -> dict[str, object]:
+    def _record(
+        self, scan: SimulatedScan, program: Program, frame_uid: str, seed: int
+    ) -> dict[str, object]:
         acquisition = program.acquisition
         return {
             "format_version": FORMAT_VERSION,

@@ -19,7 +19,7 @@ from ffmservice.planning.result import Plan
 from ffmsim.scanner.dose import weighted_doses
 from ffmsim.scanner.exposure import Exposure, sampling
 from ffmsim.scanner.imaging import hounsfield
-from ffmsim.scanner.scan import Subject
+from ffmsim.scanner.scan import ProjectedPatient
 from ffmsim.verification.measurement import Measurement, measure
 from ffmsim.verification.points import Points, slices, values_at
 from ffmsim.verification.settings import VerifySettings
@@ -87,7 +87,7 @@ def verify(
     programs |= {name: plan.baselines[name] for name in ("conventional", *settings.baselines)}
 
     binning = sampling(acquisition, settings.pixel_mm)
-    subject = Subject(today, binning.geometry(), table, insert, part(progress, 0, 0.1))
+    subject = ProjectedPatient(today, binning.geometry(), table, insert, part(progress, 0, 0.1))
     progress = part(progress, 0.1, 1)
     measurements: dict[str, Measurement] = {}
     doses: dict[str, _Dose] = {}

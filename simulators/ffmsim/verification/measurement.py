@@ -11,7 +11,7 @@ from ffmservice.geometry.grid import Grid
 from ffmservice.physics.materials import WATER_PER_MM
 from ffmsim.scanner.exposure import Exposure
 from ffmsim.scanner.imaging import hounsfield, reconstructor
-from ffmsim.scanner.scan import Physics, Subject
+from ffmsim.scanner.scan import Physics, ProjectedPatient
 from ffmsim.verification.points import Points, values_at
 from ffmsim.verification.statistics import Estimate, weighted_variance
 
@@ -29,7 +29,7 @@ class Measurement:
 
 
 def measure(
-    subject: Subject,
+    subject: ProjectedPatient,
     exposure: Exposure,
     physics: Physics,
     reconstruction: str,

@@ -24,7 +24,7 @@ _HIGHEST_KEV = 500.0
 _HIGHEST_ATOMIC_NUMBER = 98
 
 
-class SceneMaterial(Settings):
+class LabelMaterial(Settings):
     """What the voxels of one label are made of."""
 
     density_g_cm3: Annotated[float, Field(ge=0, le=25)]
@@ -38,14 +38,14 @@ class SceneMaterial(Settings):
         return self
 
 
-class Scene(Settings):
+class PhantomRun(Settings):
     """The file that `ffm dose` reads."""
 
     format_version: Literal[1] = 1
     labels: str
     voxel_mm: tuple[PositiveFloat, PositiveFloat, PositiveFloat]
     """z, y, x"""
-    materials: Annotated[dict[int, SceneMaterial], Field(min_length=1, max_length=_MOST_LABELS)]
+    materials: Annotated[dict[int, LabelMaterial], Field(min_length=1, max_length=_MOST_LABELS)]
     spectrum: float | str
     source_mm: tuple[float, float, float]
     """x, y, z"""
@@ -61,7 +61,7 @@ class Scene(Settings):
 
 
 @dataclass(frozen=True)
-class SceneDose:
+class PhantomDose:
     """The energy that each label absorbs, per photon emitted inside the field."""
 
     ev_per_photon: dict[int, float]
@@ -70,16 +70,16 @@ class SceneDose:
     escaped_ev_per_photon: float
 
 
-def run_scene_file(path: Path, progress: Progress = silent, **changes: int) -> SceneDose:
+def run_phantom_file(path: Path, progress: Progress = silent, **changes: int) -> PhantomDose:
     """Read a scene and the files beside it, replace some of its values, and run it."""
-    scene = Scene.read(path).changed(**changes)
+    scene = PhantomRun.read(path).changed(**changes)
     spectrum = _spectrum(scene.spectrum, path.parent)
-    return run_scene(scene, _read_labels(path.parent / scene.labels), spectrum, progress)
+    return run_phantom(scene, _read_labels(path.parent / scene.labels), spectrum, progress)
 
 
-def run_scene(
-    scene: Scene, labels: Array, spectrum: Spectrum, progress: Progress = silent
-) -> SceneDose:
+def run_phantom(
+    scene: PhantomRun, labels: Array, spectrum: Spectrum, progress: Progress = silent
+) -> PhantomDose:
     """Run a scene whose labels and spectrum have been read."""
     names = sorted(scene.materials)
     media = _media(labels, names)
@@ -99,14 +99,14 @@ def run_scene(
 
     totals = np.array(list(run_batches(work, len(sizes), scene.seed, progress)))
     mean, error = (one.tolist() for one in mean_and_error(1000 * totals, sizes))
-    return SceneDose(
+    return PhantomDose(
         dict(zip(names, mean[:-2], strict=True)),
         dict(zip(names, error[:-2], strict=True)),
         *mean[-2:],
     )
 
 
-def _directions(scene: Scene, count: int, random: np.random.Generator) -> Array:
+def _directions(scene: PhantomRun, count: int, random: np.random.Generator) -> Array:
     """Even in solid angle, within the rectangle."""
     distance_mm = np.linalg.norm(scene.source_mm)
     ahead = -np.array(scene.source_mm) / distance_mm
@@ -128,7 +128,7 @@ def _directions(scene: Scene, count: int, random: np.random.Generator) -> Array:
     return local @ np.array([ahead, across, np.cross(across, ahead)])
 
 
-def _phantom(scene: Scene, names: list[int], media: Array, max_kev: float) -> Phantom:
+def _phantom(scene: PhantomRun, names: list[int], media: Array, max_kev: float) -> Phantom:
     listed = [scene.materials[name] for name in names]
     mixes = [Material.from_mass_fractions(1.0, one.mass_fractions) for one in listed]
     distinct = list(dict.fromkeys(mixes))

@@ -1,7 +1,7 @@
 """Coarse bundles of rays, fixed in the patient, from which any ray's scatter is interpolated.
 
 A ray has three coordinates: the angle of its direction in the slices' plane, and its offset and
-its height where it passes closest to the rotation axis. Beamlets are boxes in these coordinates.
+its height where it passes closest to the rotation axis. Bundles are boxes in these coordinates.
 They tile the scan's field, and a margin around it serves the scan after a couch shift.
 """
 
@@ -28,7 +28,7 @@ _SHORT_FIELD_MM = 80.0
 
 
 @dataclass(frozen=True, eq=False)
-class Beamlets:
+class ScatterBundles:
     """Their layout. Points are in mm along the grid's axes."""
 
     axis_mm: Array
@@ -44,7 +44,7 @@ class Beamlets:
     """[3]: its distance from the axis, and its height as a + b × a ray's height."""
 
     @classmethod
-    def covering(cls, grid: Grid, geometry: ScanGeometry, coarseness: float) -> "Beamlets":
+    def covering(cls, grid: Grid, geometry: ScanGeometry, coarseness: float) -> "ScatterBundles":
         """Boxes `coarseness` times the usual size, over as much of the field as can matter."""
         centers = geometry.source_mm + geometry.source_axis_mm * geometry.normal
         axis_mm = (centers.mean(axis=0) @ grid.axes.T)[1:]

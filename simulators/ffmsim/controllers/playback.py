@@ -20,7 +20,7 @@ _CURRENT_ERROR = 0.002
 _CRASH_STATUS = 70
 
 
-class Scan:
+class Playback:
     """A thread that waits for the kickoff and plays the frames. One lock guards its account."""
 
     def __init__(

@@ -8,7 +8,7 @@ from ffmservice.core.arrays import Array
 from ffmservice.geometry.grid import Grid
 
 
-class Cells:
+class TallyGrid:
     """A grid cut into boxes of `sides` voxels. The last along each axis may be smaller."""
 
     def __init__(self, shape: tuple[int, int, int], sides: Array) -> None:
@@ -23,7 +23,7 @@ class Cells:
             self._tents.append(np.array([np.interp(voxels, centers, one) for one in units], "f4"))
 
     @classmethod
-    def of_size(cls, grid: Grid, sides_mm: Array | float) -> "Cells":
+    def of_size(cls, grid: Grid, sides_mm: Array | float) -> "TallyGrid":
         return cls(grid.shape, np.maximum(1, np.rint(sides_mm / grid.spacing_mm)).astype(int))
 
     @property
