@@ -5,7 +5,7 @@ import json
 import os
 import shutil
 import sys
-import tempfile
+import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -70,8 +70,10 @@ def output_folder(folder: Path, overwrite: bool, products: Sequence[str]) -> Ite
             "OUTPUT_EXISTS", f"{earlier[0]} exists. Add --overwrite, or choose another --out."
         )
     home = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
+    # On Windows, files made in a `mkdtemp` folder keep its owner-only rights when they move.
+    staging = home / f".ffm-{uuid.uuid4().hex[:12]}"
     try:
-        staging = Path(tempfile.mkdtemp(prefix=".ffm-", dir=home))
+        staging.mkdir()
     except OSError as error:
         raise InputError(
             "OUTPUT_UNWRITABLE", f"Cannot write to {folder}: {error.strerror}."
@@ -79,8 +81,8 @@ def output_folder(folder: Path, overwrite: bool, products: Sequence[str]) -> Ite
     try:
         yield staging
         folder.mkdir(parents=True, exist_ok=True)
-        for path in earlier:
-            os.replace(path, Path(tempfile.mkdtemp(prefix=".old-", dir=staging), path.name))
+        for index, path in enumerate(earlier):
+            os.replace(path, staging / f".old-{index}")
         for path in staging.glob("[!.]*"):
             os.replace(path, folder / path.name)
     finally:
