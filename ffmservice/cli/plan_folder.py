@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 OutOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The plan's folder.")]
 RtDoseFlag = Annotated[
-    bool, typer.Option("--rtdose", help="Also write dose.dcm, for the planning system.")
+    bool,
+    typer.Option("--rtdose", help="Also write the dose as RT Dose, with its RT Plan."),
 ]
 
 
@@ -23,7 +24,7 @@ def plan_folder(folder: Path, overwrite: bool) -> Iterator[Path]:
     """A staging folder. Nothing of an earlier plan outlives the one that replaces it."""
     from ffmservice.planning.files import PLAN_FILES
 
-    later = "report.html", "dose.dcm", "verification.json", "verification.npz"
+    later = "report.html", "dose.dcm", "dose_plan.dcm", "verification.json", "verification.npz"
     with output_folder(folder, overwrite, (*PLAN_FILES, *later)) as staging:
         yield staging
 

@@ -3,10 +3,11 @@
 import datetime
 import importlib.metadata
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from pydicom import Dataset, FileMetaDataset
+from pydicom import DataElement, Dataset, FileMetaDataset, config
+from pydicom.datadict import dictionary_VR
 from pydicom.uid import UID, ExplicitVRLittleEndian, generate_uid
 
 from ffmservice.geometry.case import Patient
@@ -52,6 +53,8 @@ def new_dataset(
     """
     now = datetime.datetime.now()
     dataset = Dataset()
+    dataset.file_meta = FileMetaDataset()
+    dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
     dataset.SpecificCharacterSet = "ISO_IR 192"
     dataset.SOPClassUID = sop_class_uid
     dataset.SOPInstanceUID = new_uid()
@@ -59,8 +62,7 @@ def new_dataset(
     dataset.InstanceCreationTime = now.strftime("%H%M%S")
     dataset.InstanceNumber = 1
 
-    dataset.PatientName = long_string(patient.name)
-    dataset.PatientID = long_string(patient.id)
+    _copy(dataset, {"PatientName": patient.name, "PatientID": patient.id})
     is_date = re.fullmatch(r"[0-9]{8}", patient.birth_date)
     dataset.PatientBirthDate = patient.birth_date if is_date else ""
     dataset.PatientSex = _SEX_CODES[patient.sex]
@@ -70,6 +72,7 @@ def new_dataset(
     )
     dataset.StudyDate = dataset.StudyTime = dataset.StudyID = ""
     dataset.ReferringPhysicianName = dataset.AccessionNumber = ""
+    _copy(dataset, patient.study_attributes)
 
     dataset.Modality = modality
     dataset.SeriesInstanceUID = series_uid or new_uid()
@@ -80,6 +83,13 @@ def new_dataset(
     dataset.Manufacturer = dataset.ManufacturerModelName = "ffmservice"
     dataset.SoftwareVersions = importlib.metadata.version("ffmservice")
     return dataset
+
+
+def _copy(dataset: Dataset, values: Mapping[str, str]) -> None:
+    """Even a value that breaks DICOM's rules stays: mended, it would name another patient."""
+    for keyword, value in values.items():
+        vr = dictionary_VR(keyword)
+        dataset.add(DataElement(keyword, vr, value, validation_mode=config.IGNORE))
 
 
 def add_frame_of_reference(dataset: Dataset, patient: Patient) -> None:

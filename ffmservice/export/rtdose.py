@@ -1,5 +1,9 @@
-"""A scan's dose as DICOM RT Dose, for a treatment planning system."""
+"""A scan's dose as DICOM RT Dose, with the RT Plan that it needs, for a planning system."""
 
+import hashlib
+import importlib.metadata
+import json
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +22,20 @@ _LARGEST_STORED = 65_000
 
 
 def write_rtdose(dose_mgy: Volume, patient: Patient, path: Path, description: str = "") -> None:
-    """Write the dose in Gy, on axial slices in the patient's frame of reference.
+    """Write `dose_objects`: the dose to `path`, such as dose.dcm, and its plan to dose_plan.dcm."""
+    plan, dose = dose_objects(dose_mgy, patient, description)
+    dicom.save(plan, path.with_stem(f"{path.stem}_plan"))
+    dicom.save(dose, path)
 
-    An RT Dose must refer to an RT Plan. This one names a plan that does not exist, so that no
-    system takes it for the dose of a treatment plan.
+
+def dose_objects(
+    dose_mgy: Volume, patient: Patient, description: str = ""
+) -> tuple[Dataset, Dataset]:
+    """An RT Plan without beams, and the RT Dose that refers to it, in the order to send them.
+
+    The dose is in Gy, on axial slices in the patient's study and frame of reference. The UIDs
+    follow from the contents, so the same arguments give the same bytes, and another dose gives
+    other UIDs. A dose that is not finite is a ValueError.
     """
     if not np.isfinite(dose_mgy.values).all():
         raise ValueError("the dose is not finite")
@@ -29,10 +43,13 @@ def write_rtdose(dose_mgy: Volume, patient: Patient, path: Path, description: st
     dose_gy = np.maximum(resample(dose_mgy, grid), 0).astype(float) / 1000
     scaling = f"{(dose_gy.max() or 1.0) / _LARGEST_STORED:.8e}"
     description = description or "Imaging dose"
+    pixels = np.rint(dose_gy / float(scaling)).astype("<u2").tobytes()
+    facts = asdict(patient), description, scaling, grid.shape, grid.affine.round(6).tolist()
+    release = importlib.metadata.version("ffmservice")
+    digest = hashlib.sha256(json.dumps([release, *facts], sort_keys=True).encode() + pixels)
 
-    dataset = dicom.new_dataset(RTDoseStorage, "RTDOSE", patient, description=description)
-    dataset.OperatorsName = ""
-    dicom.add_frame_of_reference(dataset, patient)
+    plan = _plan(patient, description, digest.hexdigest())
+    dataset = _instance(RTDoseStorage, "RTDOSE", patient, description, digest.hexdigest())
     dicom.add_image_plane(dataset, grid)
     dataset.NumberOfFrames = grid.shape[0]
     dataset.FrameIncrementPointer = Tag("GridFrameOffsetVector")
@@ -44,10 +61,10 @@ def write_rtdose(dose_mgy: Volume, patient: Patient, path: Path, description: st
     dataset.DoseSummationType = "PLAN"
     dataset.DoseComment = dicom.long_string(description)
     dataset.TissueHeterogeneityCorrection = "IMAGE"
-    plan = Dataset()
-    plan.ReferencedSOPClassUID = RTPlanStorage
-    plan.ReferencedSOPInstanceUID = dicom.new_uid()
-    dataset.ReferencedRTPlanSequence = [plan]
+    reference = Dataset()
+    reference.ReferencedSOPClassUID = plan.SOPClassUID
+    reference.ReferencedSOPInstanceUID = plan.SOPInstanceUID
+    dataset.ReferencedRTPlanSequence = [reference]
 
     dataset.SamplesPerPixel = 1
     dataset.PhotometricInterpretation = "MONOCHROME2"
@@ -55,8 +72,41 @@ def write_rtdose(dose_mgy: Volume, patient: Patient, path: Path, description: st
     dataset.HighBit = 15
     dataset.PixelRepresentation = 0
     dataset.DoseGridScaling = scaling
-    dataset.PixelData = np.rint(dose_gy / float(scaling)).astype("<u2").tobytes()
-    dicom.save(dataset, path)
+    dataset.PixelData = pixels
+    return plan, dataset
+
+
+def _plan(patient: Patient, description: str, digest: str) -> Dataset:
+    """Planning systems file a dose under its plan. This one has nothing that could be delivered."""
+    plan = _instance(RTPlanStorage, "RTPLAN", patient, description, digest)
+    plan.RTPlanLabel = "Imaging dose"
+    plan.RTPlanName = dicom.long_string(description)
+    plan.RTPlanDescription = "The dose of one CT scan. Not for treatment."
+    plan.RTPlanDate = plan.RTPlanTime = ""
+    plan.RTPlanGeometry = "TREATMENT_DEVICE"  # PATIENT would need a structure set
+    fractions = Dataset()
+    fractions.FractionGroupNumber = fractions.NumberOfFractionsPlanned = 1
+    fractions.NumberOfBeams = fractions.NumberOfBrachyApplicationSetups = 0
+    plan.FractionGroupSequence = [fractions]
+    plan.ApprovalStatus = "UNAPPROVED"
+    return plan
+
+
+def _instance(
+    sop_class_uid: str, modality: str, patient: Patient, description: str, digest: str
+) -> Dataset:
+    """An instance in a series of its own, with nothing random and nothing from the clock."""
+    frame_uid = patient.frame_of_reference_uid or dicom.new_uid("frame", digest)
+    patient = replace(patient, frame_of_reference_uid=frame_uid)
+    series_uid = dicom.new_uid("series", modality, digest)
+    dataset = dicom.new_dataset(
+        sop_class_uid, modality, patient, series_uid=series_uid, description=description
+    )
+    dataset.SOPInstanceUID = dicom.new_uid("instance", modality, digest)
+    del dataset.InstanceCreationDate, dataset.InstanceCreationTime
+    dataset.OperatorsName = ""
+    dicom.add_frame_of_reference(dataset, patient)
+    return dataset
 
 
 def _axial_grid(grid: Grid) -> Grid:

@@ -16,6 +16,16 @@ ISOCENTER_SOURCES = {
     "roi": "the ROI's centre",
 }
 """Where a plan's isocentre came from, in words."""
+STUDY_KEYWORDS = (
+    "IssuerOfPatientID",
+    "StudyDate",
+    "StudyTime",
+    "StudyID",
+    "StudyDescription",
+    "AccessionNumber",
+    "ReferringPhysicianName",
+)
+"""The DICOM attributes that an archive expects to be alike in all objects of a study."""
 _PLAIN_CT = Pilot()
 
 Sex = Literal["male", "female"]
@@ -33,6 +43,8 @@ class Patient:
     frame_of_reference_uid: str = ""
     position: str = ""
     """DICOM's Patient Position, such as HFS."""
+    study_attributes: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
+    """What the files state of `STUDY_KEYWORDS`, for the objects that are added to their study."""
 
 
 @dataclass(frozen=True, eq=False)

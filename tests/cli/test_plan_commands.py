@@ -9,6 +9,8 @@ import numpy as np
 import pydicom
 import pytest
 
+from ffmservice import load_plan
+from ffmservice.cli.plan_folder import add_rtdose
 from ffmsim.files.patient import write_case
 from tests.planning.rig import thorax
 from tests.support import FFM, ffm, shared
@@ -50,6 +52,12 @@ def test_the_rt_dose_is_the_plans_dose(planned):
     with np.load(planned[0] / "fields.npz") as fields:
         hottest_mgy = fields["dose_mgy"].max()
     assert dose.pixel_array.max() * dose.DoseGridScaling * 1000 == pytest.approx(hottest_mgy, 1e-3)
+
+
+def test_a_stored_plan_exports_the_same_dicom_again(planned, tmp_path):
+    add_rtdose(load_plan(planned[0]), tmp_path)
+    for name in ("dose.dcm", "dose_plan.dcm"):
+        assert (tmp_path / name).read_bytes() == (planned[0] / name).read_bytes()
 
 
 def test_an_earlier_plan_is_not_overwritten_unasked(planned, patient):

@@ -1,13 +1,16 @@
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pydicom
 import pytest
 
 from ffmservice.export.dicom import decimal
-from ffmservice.export.rtdose import write_rtdose
+from ffmservice.export.rtdose import dose_objects, write_rtdose
 from ffmservice.geometry.case import Patient
 from ffmservice.geometry.grid import Grid, Volume
+from ffmservice.intake.reader import read_case
+from ffmsim.files.patient import write_ct
 from tests.support import tool
 
 PATIENT = Patient("P-7", "Müller^Zoë", "19600131", "female", "1.2.3.4", "1.2.3.5", "FFP")
@@ -50,16 +53,84 @@ def test_each_point_keeps_its_dose(tmp_path, axes):
     )
 
 
+def findings(program, *paths):
+    checked = subprocess.run([tool(program), *paths], capture_output=True)
+    return checked.stderr.decode(errors="replace").splitlines()
+
+
 @pytest.mark.parametrize(
     ("patient", "shape"),
-    [(PATIENT, (4, 5, 6)), (Patient(), (1, 5, 6)), (Patient("é" * 70, "A\\B", "?"), (2, 5, 6))],
+    [(PATIENT, (4, 5, 6)), (Patient(), (1, 5, 6)), (Patient("é" * 30, "A^B", "?"), (2, 5, 6))],
 )
 def test_dciodvfy_finds_no_error(tmp_path, patient, shape):
-    write_rtdose(dose(AXES["axial"], shape), patient, tmp_path / "dose.dcm")
-    checked = subprocess.run([tool("dciodvfy"), tmp_path / "dose.dcm"], capture_output=True)
-    lines = checked.stderr.decode(errors="replace").splitlines()
-    assert "RTDose" in lines
-    assert [line for line in lines if "Error" in line] == []
+    write_rtdose(dose(AXES["axial"], shape), patient, tmp_path / "dose.dcm", "é\\" * 70)
+    for name, kind in (("dose.dcm", "RTDose"), ("dose_plan.dcm", "RTPlan")):
+        lines = findings("dciodvfy", tmp_path / name)
+        assert kind in lines
+        assert [line for line in lines if "Error" in line] == []
+
+
+@pytest.mark.parametrize("patient", [PATIENT, Patient()])
+def test_the_dose_refers_to_a_plan_that_cannot_be_delivered(patient):
+    plan, written = dose_objects(dose(AXES["axial"]), patient)
+    assert written.ReferencedRTPlanSequence[0].ReferencedSOPInstanceUID == plan.SOPInstanceUID
+    assert plan.FrameOfReferenceUID == written.FrameOfReferenceUID
+    assert plan.StudyInstanceUID == written.StudyInstanceUID
+    assert plan.SeriesInstanceUID != written.SeriesInstanceUID
+    assert "BeamSequence" not in plan
+    assert plan.ApprovalStatus == "UNAPPROVED"
+
+
+@pytest.mark.parametrize("patient", [PATIENT, Patient()])
+def test_the_same_dose_gives_the_same_objects_and_another_gives_other_uids(patient):
+    given = dose(AXES["axial"])
+    first = dose_objects(given, patient)
+    assert first == dose_objects(dose(AXES["axial"]), replace(patient))
+    assert not any("InstanceCreationTime" in each for each in first)
+    changed = given.values.copy()
+    changed[3, 4, 5] *= 0.9
+    objects = [
+        *first,
+        *dose_objects(Volume(changed, given.grid), patient),
+        *dose_objects(Volume(2 * given.values, given.grid), patient),
+        *dose_objects(given, replace(patient, id="P-8")),
+        *dose_objects(given, patient, "wedge"),
+    ]
+    assert len({uid for it in objects for uid in (it.SOPInstanceUID, it.SeriesInstanceUID)}) == 20
+
+
+@pytest.mark.filterwarnings("ignore:The value length")
+@pytest.mark.parametrize(
+    ("name", "patient_id"),
+    [
+        ("Παπαδόπουλος^Κωνσταντίνος^Αλέξανδρος", "Ω" * 40),
+        ("Yamada^Tarou=山田^太郎\u3000次郎=やまだ^たろうじろうさぶろうしろう", "7"),
+        ("Too^Long", "1234567890" * 7),
+    ],
+)
+def test_both_objects_join_the_study_of_the_ct(tmp_path, name, patient_id):
+    stated = {
+        "PatientName": name,
+        "PatientID": patient_id,
+        "IssuerOfPatientID": "North",
+        "StudyDate": "20240229",
+        "StudyTime": "081500.25",
+        "StudyID": "S 12",
+        "StudyDescription": "Bäckenplanung",
+        "AccessionNumber": "A-1",
+        "ReferringPhysicianName": "Ærø^Åse",
+    }
+    ct = Volume(np.zeros((4, 8, 8), np.float32), Grid.centered((4, 8, 8), 4.0))
+    write_ct(ct, PATIENT, tmp_path / "ct", "CT")
+    for path in (tmp_path / "ct").iterdir():
+        image = pydicom.dcmread(path)
+        image.update(stated)
+        image.save_as(path)
+    write_rtdose(dose(AXES["axial"]), read_case([tmp_path / "ct"]).patient, tmp_path / "dose.dcm")
+    written = sorted(tmp_path.glob("dose*.dcm"))
+    for each in map(pydicom.dcmread, written):
+        assert {keyword: str(each[keyword].value) for keyword in stated} == stated
+    assert findings("dcentvfy", path, *written) == []
 
 
 def test_no_dose_at_all(tmp_path):

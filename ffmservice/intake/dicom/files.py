@@ -15,7 +15,7 @@ from pydicom.dataset import Dataset, FileDataset
 from pydicom.filereader import read_dataset, read_partial
 
 from ffmservice.core.errors import FfmError, InputError
-from ffmservice.geometry.case import Patient, Sex
+from ffmservice.geometry.case import STUDY_KEYWORDS, Patient, Sex
 from ffmservice.intake import limits
 from ffmservice.intake.dicom.values import text
 from ffmservice.intake.sources import Source
@@ -268,4 +268,5 @@ def _patient(header: Dataset) -> Patient:
         study_uid=text(header, "StudyInstanceUID"),
         frame_of_reference_uid=text(header, "FrameOfReferenceUID"),
         position=text(header, "PatientPosition").upper(),
+        study_attributes={key: value for key in STUDY_KEYWORDS if (value := text(header, key))},
     )
