@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ffmservice.core.arrays import Array
-from ffmservice.design.problem import Problem
+from ffmservice.design.bare.problem import Problem
 
 
 def plain_alternating(problem: Problem, gap: float) -> tuple[float, int]:

@@ -3,10 +3,9 @@
 import functools
 
 from benchmarks.figures import SHARED
+from ffmservice import PlanOptions
 from ffmservice.intake.reader import read_case
-from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.planner import set_scene
-from ffmservice.planning.scene.scene import Scene
+from ffmservice.planning.workbench import ScanModel, build_model
 
 CASES = {
     "lung": ("lung-xio-002", "PTV-1", "truebeam-thorax"),
@@ -31,10 +30,10 @@ def options(name, **changes):
 
 def scene(name, **changes):
     """With the default grid and dose model, which are simulated once for each case."""
-    first = _default_scene(name)
-    return Scene(first.physics, first.acquisition, first.options.changed(**changes))
+    first = _default_model(name)
+    return ScanModel(first.transport, first.acquisition, first.options.changed(**changes))
 
 
 @functools.cache
-def _default_scene(name):
-    return set_scene(case(name), options(name))
+def _default_model(name):
+    return build_model(case(name), options(name))

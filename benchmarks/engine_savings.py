@@ -5,17 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from ffmservice import PlanOptions
 from ffmservice.core.progress import silent
-from ffmservice.design.exact import ExactLoss, weighting
-from ffmservice.design.loss import Score
+from ffmservice.design.losses.exact import ExactLoss, weighting
+from ffmservice.design.losses.loss import Score
 from ffmservice.devices.registry import create_device
 from ffmservice.geometry.scanner import scanner_preset
-from ffmservice.planning.optimise.engines import Engine, prior_precision
-from ffmservice.planning.optimise.goals import baseline_task, pursue
-from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.planner import fast_scan, set_scene
-from ffmservice.planning.refine import refined_scan
-from ffmservice.planning.scene.scene import Scene
+from ffmservice.planning.workbench import (
+    Engine,
+    ScanModel,
+    baseline_optimisation,
+    build_model,
+    fast_scan,
+    optimise,
+    prior_precision,
+    refined_scan,
+)
 from ffmservice.projection.matrix import projection_matrix
 from ffmsim.phantoms import phantom
 
@@ -27,7 +32,7 @@ def _patient():
     return phantom("thorax", voxel_mm=5)
 
 
-def small_scene(geometry, rows, voxel_mm):
+def small_model(geometry, rows, voxel_mm):
     """The thorax phantom in a 2D fan (one row) or in a cone."""
     base = scanner_preset("truebeam-thorax")
     centred = scanner_preset("truebeam-spotlight")
@@ -56,7 +61,7 @@ def small_scene(geometry, rows, voxel_mm):
         voxel_mm=voxel_mm,
         scatter=False,
     )
-    return set_scene(_patient(), options)
+    return build_model(_patient(), options)
 
 
 class _OnSinogram:
@@ -70,8 +75,8 @@ class _OnSinogram:
 
 def exact_engine(scene, rounds=15):
     exact = ExactLoss(
-        projection_matrix(scene.projector),
-        weighting(scene.voxel_weights.ravel()),
+        projection_matrix(scene.image.projector),
+        weighting(scene.image.voxel_weights.ravel()),
         prior_precision(scene).ravel(),
     )
     return Engine(_OnSinogram(exact), rounds, None, None)
@@ -80,24 +85,26 @@ def exact_engine(scene, rounds=15):
 def savings(scene, device_name):
     """By engine: on the design grid, and on that grid moved by half a voxel along each axis."""
     options = scene.options.changed(device=device_name)
-    scene, moved = (Scene(scene.physics, scene.acquisition, options) for _ in range(2))
+    scene, moved = (ScanModel(scene.transport, scene.acquisition, options) for _ in range(2))
     shift = np.eye(4)
-    shift[:3, 3] = scene.grid.affine[:3, :3] @ (0.5 * (scene.binning.shape[1] > 1), 0.5, 0.5)
-    moved.grid = scene.grid.moved(shift)
+    shift[:3, 3] = scene.image.grid.affine[:3, :3] @ (0.5 * (scene.binning.shape[1] > 1), 0.5, 0.5)
+    moved.image.grid = scene.image.grid.moved(shift)
 
-    exact, dose_msv = exact_engine(scene), scene.protocol.total(scene.cost_msv)
+    exact, dose_msv = exact_engine(scene), scene.dose.spent_msv(scene.beam.protocol)
     device = create_device(device_name, scene.acquisition.scanner)
     scans = {"fast": fast_scan(scene, silent)}
     scans["matrix-free"] = refined_scan(scene, scans["fast"], silent).scan
     start = scans["matrix-free"].as_start(scene.binning)
-    scans["exact"] = pursue(baseline_task(scene, device, exact, dose_msv), start, silent)
-    conventional = pursue(
-        baseline_task(scene, scene.bowtie, replace(exact, rounds=8), dose_msv), None, silent
+    scans["exact"] = optimise(baseline_optimisation(scene, device, exact, dose_msv), start, silent)
+    conventional = optimise(
+        baseline_optimisation(scene, scene.beam.bowtie, replace(exact, rounds=8), dose_msv),
+        None,
+        silent,
     )
 
     def by_engine(judge):
         def price(scan):
-            return judge.score(scan.beamlets.information).loss * scan.beamlets.total(scene.cost_msv)
+            return judge.score(scan.beamlets.information).loss * scene.dose.spent_msv(scan.beamlets)
 
         baseline = price(conventional)
         return {name: 1 - price(scan) / baseline for name, scan in scans.items()}

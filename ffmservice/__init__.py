@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ffmservice.core.errors import CancelledError, FfmError, InfeasibleError, InputError
-    from ffmservice.design.problem import Problem
-    from ffmservice.design.problem_file import load_problem
-    from ffmservice.design.solver import Solution, solve
+    from ffmservice.design.bare.problem import Problem
+    from ffmservice.design.bare.problem_file import load_problem
+    from ffmservice.design.bare.solver import Solution, solve
     from ffmservice.geometry.case import Case, Isocenter, Patient, Structure
     from ffmservice.geometry.couch import CouchPose
     from ffmservice.geometry.grid import Grid, Volume
@@ -30,9 +30,9 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "core.errors": ("CancelledError", "FfmError", "InfeasibleError", "InputError"),
-    "design.problem": ("Problem",),
-    "design.problem_file": ("load_problem",),
-    "design.solver": ("Solution", "solve"),
+    "design.bare.problem": ("Problem",),
+    "design.bare.problem_file": ("load_problem",),
+    "design.bare.solver": ("Solution", "solve"),
     "geometry.case": ("Case", "Isocenter", "Patient", "Structure"),
     "geometry.couch": ("CouchPose",),
     "geometry.grid": ("Grid", "Volume"),

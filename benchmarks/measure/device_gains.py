@@ -8,11 +8,14 @@ from benchmarks.figures import Figure
 from ffmservice.core.progress import silent
 from ffmservice.devices.registry import create_device
 from ffmservice.geometry.scanner import Scanner, scanner_names, scanner_preset
-from ffmservice.planning.gains import fast_gains
-from ffmservice.planning.optimise.engines import fast_engine
-from ffmservice.planning.optimise.goals import planned_task, pursue
-from ffmservice.planning.planner import set_scene
-from ffmservice.planning.scene.scene import Scene
+from ffmservice.planning.workbench import (
+    ScanModel,
+    build_model,
+    fast_engine,
+    fast_gains,
+    optimise,
+    planned_optimisation,
+)
 
 DEVICES = ("wedge", "fluid", "aperture")
 VARIANTS = {"wedge": "stepped", "fluid": "binary"}
@@ -26,17 +29,17 @@ def single_row_fan() -> Scanner:
     return scanner.changed(name="single-row", detector=scanner.detector.changed(rows=1))
 
 
-def gain(scene: Scene, name: str, settings: dict[str, Any]) -> float:
+def gain(scene: ScanModel, name: str, settings: dict[str, Any]) -> float:
     """The summary's headline, without the work on the rest of the summary."""
     device, engine = (
         create_device(name, scene.acquisition.scanner, settings),
         fast_engine(scene, "stock"),
     )
-    scan = pursue(planned_task(scene, device, engine), None, silent)
+    scan = optimise(planned_optimisation(scene, device, engine), None, silent)
     return fast_gains(scene, scan, engine, silent).over["conventional"]
 
 
-def figures_of(scene: Scene, title: str, tabulated: bool) -> Iterator[Figure]:
+def figures_of(scene: ScanModel, title: str, tabulated: bool) -> Iterator[Figure]:
     scanner, ideal = scene.acquisition.scanner, gain(scene, "ideal", {})
     yield Figure(f"{title}, ideal", ideal, at_least=1)
     yield Figure(f"{title}, bowtie", gain(scene, "bowtie", {}), at_least=0.999, at_most=1.001)
@@ -65,5 +68,5 @@ def run() -> Iterator[Figure]:
     others = [scanner_preset(name) for name in scanner_names() if name not in TABULATED]
     for scanner in (*tabulated, *others):
         for name in ("lung", "abdomen") if scanner in tabulated else ("lung",):
-            scene = set_scene(cases.case(name), cases.options(name, scanner=scanner))
+            scene = build_model(cases.case(name), cases.options(name, scanner=scanner))
             yield from figures_of(scene, f"Gain, {name}, {scanner.name}", scanner in tabulated)

@@ -6,6 +6,7 @@ import numpy as np
 
 from benchmarks import cases
 from benchmarks.figures import Figure
+from ffmservice import Plan, plan, replan
 from ffmservice.core.arrays import Array
 from ffmservice.devices.base import Beam
 from ffmservice.devices.program import Program
@@ -14,10 +15,7 @@ from ffmservice.geometry.case import Case
 from ffmservice.geometry.couch import CouchPose
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.physics.spectrum import node_shares, tube_spectrum
-from ffmservice.planning.planner import plan, plan_scene, set_scene
-from ffmservice.planning.replan import replan
-from ffmservice.planning.result import Plan
-from ffmservice.planning.scene.scene import Scene
+from ffmservice.planning.workbench import ScanModel, build_model, plan_model
 
 _SCANNERS = "truebeam-thorax", "truebeam-spotlight"
 _HISTORIES = 4_000_000
@@ -32,8 +30,8 @@ def run() -> Iterator[Figure]:
         case = cases.case(name)
         for scanner in _SCANNERS:
             options = cases.options(name, scanner=scanner)
-            title, scene = f"{name}, {scanner}", set_scene(case, options)
-            planned = plan_scene(scene)
+            title, scene = f"{name}, {scanner}", build_model(case, options)
+            planned = plan_model(scene)
             yield from _against_direct_run(title, planned, scene)
             yield from _without_scatter(title, planned, scene, case)
             if scanner == _SCANNERS[0]:
@@ -43,7 +41,7 @@ def run() -> Iterator[Figure]:
                 yield from _against_direct_run(f"{title}, replanned", replan(planned, couch), scene)
 
 
-def _against_direct_run(title: str, planned: Plan, scene: Scene) -> Iterator[Figure]:
+def _against_direct_run(title: str, planned: Plan, scene: ScanModel) -> Iterator[Figure]:
     anatomy, exposure = scene.anatomy, planned.exposure()
     organs_mgy = exposure.organ_doses_mgy
     notable = [
@@ -90,13 +88,13 @@ def _fluence(program: Program) -> tuple[ScanGeometry, Array, Array]:
     return geometry, lines_kev, per_sr * (mas[:, None, None] * geometry.solid_angle_sr())
 
 
-def _without_scatter(title: str, planned: Plan, scene: Scene, case: Case) -> Iterator[Figure]:
+def _without_scatter(title: str, planned: Plan, scene: ScanModel, case: Case) -> Iterator[Figure]:
     blind = plan(case, planned.options.changed(scatter=False))
-    loss = scene.fast_loss(planned.options.planned_reconstruction)
+    loss = scene.image.fast_loss(planned.options.planned_reconstruction)
 
     def loss_times_dose(program: Program) -> float:
-        beamlets = scene.beamlets(program)
-        return loss.score(beamlets.information).loss * beamlets.total(scene.effective_msv)
+        beamlets = scene.beam.beamlets(program)
+        return loss.score(beamlets.information).loss * beamlets.total(scene.dose.effective_msv)
 
     gain = planned.summary["gain"]["conventional"]
     excess = loss_times_dose(blind.program) / loss_times_dose(planned.program)

@@ -7,10 +7,11 @@ import numpy as np
 
 from benchmarks import cases, tg195
 from benchmarks.figures import SHARED, Figure, best_seconds
+from ffmservice import plan
 from ffmservice.core.kernels import one_blas_thread
 from ffmservice.dose.phantom_run import PhantomRun, run_phantom
 from ffmservice.physics.spectrum import read_spectrum
-from ffmservice.planning.planner import plan, set_scene
+from ffmservice.planning.workbench import build_model
 
 _PHOTONS = 10_000_000
 
@@ -28,8 +29,8 @@ def run() -> Iterator[Figure]:
     )
     yield Figure("scatter adds to the lung plan", with_scatter - without, "s", at_most=5)
 
-    scene = set_scene(case, options)
-    model, weights = scene.dose_model, scene.anatomy.effective_sv_per_j
+    scene = build_model(case, options)
+    model, weights = scene.dose.engine, scene.anatomy.effective_sv_per_j
     with one_blas_thread():
         seconds = best_seconds(lambda: model.moved(scene.geometry).per_photon(weights))
     yield Figure("dose per photon of every bin, after a couch shift", seconds, "s")

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.figures import Figure
-from ffmservice.design.alternating import minimise
-from ffmservice.design.exact import ExactLoss, weighting
-from ffmservice.design.feasible import FeasibleSet, LinearLimit
+from ffmservice import Plan, PlanOptions, plan
+from ffmservice.design.bins.alternating import minimise
+from ffmservice.design.bins.feasible import FeasibleSet, LinearLimit
+from ffmservice.design.losses.exact import ExactLoss, weighting
 from ffmservice.dose.model import build_dose_model
 from ffmservice.geometry.acquisition import Acquisition
 from ffmservice.geometry.case import AIR_HU
@@ -18,9 +19,6 @@ from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.resampling import resample
 from ffmservice.geometry.scanner import scanner_preset
 from ffmservice.physics.materials import REFERENCE_KEV, WATER_PER_MM
-from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.planner import plan
-from ffmservice.planning.result import Plan
 from ffmservice.projection.matrix import projection_matrix
 from ffmservice.projection.projector import Projector
 from ffmsim.phantoms import phantom

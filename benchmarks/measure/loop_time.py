@@ -6,8 +6,8 @@ from pathlib import Path
 
 from benchmarks.cases import scene
 from benchmarks.figures import FFM, Figure, run_process
-from ffmservice.planning.planner import plan_scene
-from ffmservice.planning.storage import save_plan
+from ffmservice import save_plan
+from ffmservice.planning.workbench import plan_model
 
 
 def run() -> Iterator[Figure]:
@@ -16,7 +16,7 @@ def run() -> Iterator[Figure]:
         yield Figure("ffm demo", seconds, "s", at_most=120)
         for name in ("lung", "abdomen"):
             # The fluid's thickness varies along the rows too, which makes it the slowest device.
-            save_plan(plan_scene(scene(name, device="fluid")), Path(folder, name))
+            save_plan(plan_model(scene(name, device="fluid")), Path(folder, name))
             seconds, gib = run_process(FFM, "verify", Path(folder, name))
             yield Figure(f"ffm verify, {name}", seconds, "s", at_most=300)
             yield Figure(f"ffm verify, {name}: memory", gib, "GiB")

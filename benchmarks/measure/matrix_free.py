@@ -7,10 +7,10 @@ from types import SimpleNamespace
 import numpy as np
 
 from benchmarks.figures import Figure
-from ffmservice.design.alternating import minimise
-from ffmservice.design.exact import ExactLoss, weighting
-from ffmservice.design.feasible import FeasibleSet, LinearLimit
-from ffmservice.design.matrix_free import MatrixFreeLoss
+from ffmservice.design.bins.alternating import minimise
+from ffmservice.design.bins.feasible import FeasibleSet, LinearLimit
+from ffmservice.design.losses.exact import ExactLoss, weighting
+from ffmservice.design.losses.matrix_free import MatrixFreeLoss
 from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.geometry.grid import Grid
 from ffmservice.geometry.scanner import scanner_preset

@@ -15,6 +15,7 @@ import numpy as np
 
 from benchmarks import cases
 from benchmarks.figures import Figure
+from ffmservice import Plan, replan
 from ffmservice.core.progress import silent
 from ffmservice.devices.program import Program
 from ffmservice.geometry.acquisition import Binning
@@ -24,15 +25,17 @@ from ffmservice.geometry.scanner import scanner_preset
 from ffmservice.intake.pilots.loading import read_pilot
 from ffmservice.intake.reader import read_case
 from ffmservice.intake.selection import Selection
-from ffmservice.planning.gains import fast_gains
-from ffmservice.planning.optimise.design import Scan
-from ffmservice.planning.optimise.engines import fast_engine
-from ffmservice.planning.planner import fast_scan, plan_scene, set_scene
-from ffmservice.planning.replan import replan
-from ffmservice.planning.result import Plan
-from ffmservice.planning.scene.pilot_dose import pilot_dose
-from ffmservice.planning.scene.placement import always_seen
-from ffmservice.planning.scene.scene import Scene
+from ffmservice.planning.workbench import (
+    RoundedScan,
+    ScanModel,
+    always_seen,
+    build_model,
+    fast_engine,
+    fast_gains,
+    fast_scan,
+    pilot_dose,
+    plan_model,
+)
 from ffmsim.scanner.protocols import protocol_scan
 from ffmsim.scanner.session import OUTPUTS, Session
 from ffmsim.scanner.subject import Setup
@@ -56,26 +59,26 @@ def run() -> Iterator[Figure]:
             yield from _by_error(day)
 
 
-def true_saving(truth: Scene, program: Program) -> float:
+def true_saving(truth: ScanModel, program: Program) -> float:
     """Of the program's own beam, in the patient of `truth`."""
-    scene = Scene(truth.physics, program.acquisition, truth.options)
-    scan, engine = Scan(program, scene.beamlets(program)), fast_engine(scene, "stock")
+    scene = ScanModel(truth.transport, program.acquisition, truth.options)
+    scan, engine = RoundedScan(program, scene.beam.beamlets(program)), fast_engine(scene, "stock")
     return 1 - 1 / fast_gains(scene, scan, engine, silent).over["conventional"]
 
 
 class _Day:
     def __init__(self, name: str, folder: Path) -> None:
         self.name, self.folder, self.case = name, folder, cases.case(name)
-        self.stored = plan_scene(cases.scene(name))
+        self.stored = plan_model(cases.scene(name))
         self.isocenter_mm = self.stored.program.acquisition.isocenter_mm
         self.options = cases.options(name, isocenter_mm=self.isocenter_mm)
         ct = Session(self.case, self.isocenter_mm, TODAY).today()
         self.structures = TODAY.structures(self.case, self.isocenter_mm)
         today = replace(self.case, ct=ct, structures=self.structures)
         self.session = Session(today, self.isocenter_mm)
-        self.known = set_scene(today, self.options)
+        self.known = build_model(today, self.options)
         # Other photon histories, so that no plan is judged by the noise that it was fitted to.
-        self.truth = set_scene(today, self.options.changed(seed=1))
+        self.truth = build_model(today, self.options.changed(seed=1))
         self.perfect_saving = functools.cache(self._perfect_saving)
         self.headline_pilot = self.pilot(self.session, HEADLINE_PERCENT, OUTPUTS)
 
@@ -110,13 +113,13 @@ class _Day:
         pilot = read_pilot(files, self.case.patient)
         return replan(self.stored, self.stored.options.couch, pilot)
 
-    def alone(self, files: list[Path], organs: bool = False, **settings: object) -> Scene:
+    def alone(self, files: list[Path], organs: bool = False, **settings: object) -> ScanModel:
         """From the pilot, today's ROI and the patient's sex; with `organs`, today's contours."""
         selection = Selection(patient_position=self.case.patient.position, pilot=settings)
         pilot = read_case(files, selection)
         given = [each for each in self.structures if organs or each.name in self.options.roi]
         options = self.options.changed(sex=self.case.patient.sex)
-        return set_scene(replace(pilot, structures=tuple(given)), options)
+        return build_model(replace(pilot, structures=tuple(given)), options)
 
     def figures(
         self, label: str, program: Program, at_least: float | None = None
@@ -131,8 +134,8 @@ def _raw(folder: Path) -> list[Path]:
     return [folder / "projections", folder / "air"]
 
 
-def _program(scene: Scene, device: str = "wedge") -> Program:
-    chosen = Scene(scene.physics, scene.acquisition, scene.options.changed(device=device))
+def _program(scene: ScanModel, device: str = "wedge") -> Program:
+    chosen = ScanModel(scene.transport, scene.acquisition, scene.options.changed(device=device))
     return fast_scan(chosen, silent).program
 
 
@@ -175,7 +178,7 @@ def _by_kind(day: _Day) -> Iterator[Figure]:
 
 def _by_error(day: _Day) -> Iterator[Figure]:
     """The worst of six directions, with the ROI itself, and no margin, as what counts."""
-    bare = set_scene(day.case, day.options.changed(roi_margin_mm=0))
+    bare = build_model(day.case, day.options.changed(roi_margin_mm=0))
     programs = {"default margin": day.stored.program, "no margin": _program(bare)}
     room = room_axes(day.case.patient.position)
     roi_mm = bare.anatomy.points_mm(bare.anatomy.roi)

@@ -2,9 +2,8 @@
 
 from benchmarks import cases
 from benchmarks.figures import Figure
-from ffmservice.design.matrix_free import loss_ratio
-from ffmservice.planning.optimise.engines import matrix_free_loss
-from ffmservice.planning.planner import plan_scene, set_scene
+from ffmservice.design.losses.matrix_free import loss_ratio
+from ffmservice.planning.workbench import build_model, matrix_free_loss, plan_model
 
 PLANS = {"stock": {}, "statistical": {"reconstruction": "statistical"}, "refined": {"refine": True}}
 
@@ -12,7 +11,7 @@ PLANS = {"stock": {}, "statistical": {"reconstruction": "statistical"}, "refined
 def finer_saving(name, plan):
     """By the true statistical loss, on a grid 1.5 times finer."""
     finer_mm = plan.options.design_voxel_mm / 1.5
-    fine = set_scene(cases.case(name), plan.options.changed(voxel_mm=finer_mm, scatter=False))
+    fine = build_model(cases.case(name), plan.options.changed(voxel_mm=finer_mm, scatter=False))
     conventional = plan.baselines["conventional"]
     to_equal_dose = (
         plan.summary["effective_dose_msv"] / plan.exposure(conventional).effective_dose_msv
@@ -27,7 +26,7 @@ def finer_saving(name, plan):
 def run():
     for name in cases.CASES:
         for kind, changes in PLANS.items():
-            plan = plan_scene(cases.scene(name, **changes))
+            plan = plan_model(cases.scene(name, **changes))
             summary = plan.summary
             case, other = f"{name}, {kind}", "statistical" if kind == "stock" else "stock"
             for baseline, gain in summary["gain"].items():

@@ -11,9 +11,9 @@ import numpy as np
 import psutil
 
 from benchmarks.figures import Figure
+from ffmservice import PlanOptions
 from ffmservice.export.schedule import schedule_digest
 from ffmservice.geometry.couch import CouchPose
-from ffmservice.planning.options import PlanOptions
 from ffmservice.service.client import Client
 from ffmservice.service.launch import launch
 from ffmservice.v1.schedule_pb2 import Schedule

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.figures import SHARED, Figure
+from ffmservice import PlanOptions
 from ffmservice.core.errors import CancelledError
 from ffmservice.geometry.couch import CouchPose
-from ffmservice.planning.options import PlanOptions
 from ffmservice.service.client import Client
 from ffmservice.service.launch import launch
 

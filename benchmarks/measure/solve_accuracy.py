@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from benchmarks.figures import SHARED, Figure
-from ffmservice.design.problem_file import load_problem
-from ffmservice.design.solver import solve
+from ffmservice.design.bare.problem_file import load_problem
+from ffmservice.design.bare.solver import solve
 
 GAP = 0.001
 STATED_OPTIMA = {

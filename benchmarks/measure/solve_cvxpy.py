@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from benchmarks.bare_peers import with_clarabel
 from benchmarks.figures import Figure, best_seconds
-from ffmservice.design.solver import solve
+from ffmservice.design.bare.solver import solve
 from ffmsim.paper.scene import head_scene
 
 GAP = 0.01

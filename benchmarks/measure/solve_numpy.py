@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from benchmarks.bare_peers import plain_alternating
 from benchmarks.figures import SHARED, Figure, best_seconds
-from ffmservice.design.problem_file import load_problem
-from ffmservice.design.solver import solve
+from ffmservice.design.bare.problem_file import load_problem
+from ffmservice.design.bare.solver import solve
 
 GAP = 0.01
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from benchmarks.cases import scene
 from benchmarks.figures import Figure
-from ffmservice.planning.planner import plan_scene
-from ffmservice.planning.result import Plan
+from ffmservice import Plan
+from ffmservice.planning.workbench import plan_model
 from ffmsim.scanner.scan import Physics
 from ffmsim.verification import VerifySettings, verify
 
@@ -23,7 +23,7 @@ LEAST_CLAIM_PERCENT = 1.0
 def run() -> Iterator[Figure]:
     for name in ("lung", "abdomen"):
         for label, changes in PLANS.items():
-            yield from _figures(f"{name}, {label}", plan_scene(scene(name, **changes)))
+            yield from _figures(f"{name}, {label}", plan_model(scene(name, **changes)))
 
 
 def _figures(label: str, plan: Plan) -> Iterator[Figure]:

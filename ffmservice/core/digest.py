@@ -52,8 +52,12 @@ _FIRST_FIELDS = {
 
 
 def settings_digest(settings: pydantic.BaseModel) -> str:
-    text = json.dumps(_pruned(settings, settings.model_dump(mode="json")), sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()
+    return hashlib.sha256(json.dumps(stable_dump(settings), sort_keys=True).encode()).hexdigest()
+
+
+def stable_dump(settings: pydantic.BaseModel) -> dict[str, Any]:
+    """The values as JSON, without the later fields that are at their default."""
+    return _pruned(settings, settings.model_dump(mode="json"))
 
 
 def _pruned(value: Any, dumped: Any) -> Any:

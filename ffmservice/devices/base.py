@@ -7,7 +7,7 @@ can be minus the logarithm of the open fraction. A higher level must transmit le
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Generic, Literal, TypeVar
+from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 import numpy as np
 
@@ -107,6 +107,13 @@ class Device(ABC, Generic[SettingsT]):
         if self.settings.hardening:
             return passed
         return passed.sum(axis=1, keepdims=True) * spectrum.photons / spectrum.photons.sum()
+
+
+def shapes_rows(device: Device[Any]) -> bool:
+    """Whether the device's level can differ between the rows of the beam."""
+    middle_mm = np.array([[(axis.min_mm + axis.max_mm) / 2 for axis in device.axes]])
+    probe = Beam(np.linspace(*device.scanner.fan_range_rad, 3), np.linspace(-0.01, 0.01, 3))
+    return bool(device.levels(middle_mm, probe).shape[1] > 1)
 
 
 class LinearDevice(Device[SettingsT]):

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.devices.base import Beam
+from ffmservice.devices.base import Beam, shapes_rows
 from ffmservice.devices.program import Program
 from ffmservice.geometry.acquisition import Binning
 from ffmservice.physics.detector import detected_shares
@@ -32,9 +32,7 @@ def write_reconstructor(
     acquisition, device = program.acquisition, program.device
     full = acquisition.geometry()
     frames, rows, columns = full.shape
-    some_controls = program.controls_mm[:: max(1, frames // 16)]
-    probe = Beam.of(full.rebinned(2, 2))
-    flat = shares is None and device.levels(some_controls, probe).shape[1] == 1
+    flat = shares is None and not shapes_rows(device)
     rows = 1 if flat else min(rows, _MOST_ROWS, max(2, _MOST_VALUES // (frames * 64)))
     geometry = full.rebinned(
         rows, min(columns, _MOST_COLUMNS, max(48, _MOST_VALUES // (frames * rows)))

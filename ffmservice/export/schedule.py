@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from google.protobuf import json_format
 
+from ffmservice.core.digest import stable_dump
 from ffmservice.core.errors import InputError
 from ffmservice.devices.program import Program
 from ffmservice.devices.registry import create_device
@@ -54,8 +55,8 @@ def to_schedule(
         roll_since_pilot_deg=acquisition.rotation_deg[1],
         rotation_since_pilot_deg=acquisition.rotation_deg[2],
     )
-    schedule.scanner_settings.update(scanner.model_dump(mode="json"))
-    schedule.device_settings.update(device.settings.model_dump(mode="json"))
+    schedule.scanner_settings.update(stable_dump(scanner))
+    schedule.device_settings.update(stable_dump(device.settings))
     frames = np.arange(acquisition.frame_count)
     angles_deg = np.round(acquisition.angle_deg(frames), 6) % 360
     offsets_mm = np.round(acquisition.couch_offset_mm(frames), 6)

@@ -17,27 +17,28 @@ from ffmservice.geometry.case import Patient
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.scanner import Scanner
 from ffmservice.physics.hounsfield import HounsfieldTable
-from ffmservice.planning.scene.anatomy import Anatomy, Sparse
-from ffmservice.planning.scene.physics import PatientPhysics
+from ffmservice.planning.model.anatomy import Anatomy, Sparse
+from ffmservice.planning.model.facts import Facts
+from ffmservice.planning.model.transport import PatientTransport
 
 _FORMAT_VERSION = 1
 _MAPS = ("body", "mass_kg", "effective_sv_per_j")
 _GROUPS = ("targets", "organs", "regions")
 
 
-def write_patient(physics: PatientPhysics, path: Path) -> None:
+def write_patient(transport: PatientTransport, path: Path) -> None:
     """Daily replans share one file on disk, where the file system allows it."""
     staged = path.with_name(f".{path.name}")
     staged.unlink(missing_ok=True)
-    if not _link(physics, staged):
+    if not _link(transport, staged):
         with staged.open("wb") as file:
-            np.savez(file, allow_pickle=False, **_arrays(physics))
+            np.savez(file, allow_pickle=False, **_arrays(transport))
     staged.replace(path)  # never write through a name that another plan may share
     staged.unlink(missing_ok=True)
-    physics.stored = str(path.resolve()), _identity(path)
+    transport.stored = str(path.resolve()), _identity(path)
 
 
-def read_patient(path: Path) -> PatientPhysics:
+def read_patient(path: Path) -> PatientTransport:
     with np.load(path) as stored:
         arrays: dict[str, Array] = dict(stored)
     header = json.loads(arrays["header"].tobytes())
@@ -63,12 +64,12 @@ def read_patient(path: Path) -> PatientPhysics:
         body=arrays["body"],
         mass_kg=arrays["mass_kg"],
         effective_sv_per_j=arrays["effective_sv_per_j"],
-        steering=arrays.get("steering"),
+        user_sensitivity=arrays.get("steering"),
         roi=sparse("roi"),
         targets=group("targets"),
         organs=group("organs"),
         regions=group("regions"),
-        facts=header["facts"],
+        facts=Facts.from_json(header["facts"]),
     )
     scan: dict[str, Any] = {
         key: tuple(value) if isinstance(value, list) else value
@@ -78,25 +79,25 @@ def read_patient(path: Path) -> PatientPhysics:
     binning = Binning(Acquisition(**scan), tuple(header["bins"]))
     table = HounsfieldTable.parse(header["hounsfield_table"], path.name)
     dose = {key[5:]: value for key, value in arrays.items() if key.startswith("dose_")}
-    physics = PatientPhysics(
+    transport = PatientTransport(
         anatomy,
         table,
         binning,
         lambda: dose_model_from_arrays(dose, anatomy.hu, table, binning.geometry()),
     )
-    physics.stored = str(path.resolve()), _identity(path)
-    return physics
+    transport.stored = str(path.resolve()), _identity(path)
+    return transport
 
 
-def _arrays(physics: PatientPhysics) -> dict[str, Array]:
-    anatomy, acquisition = physics.anatomy, physics.binning.acquisition
+def _arrays(transport: PatientTransport) -> dict[str, Array]:
+    anatomy, acquisition = transport.anatomy, transport.binning.acquisition
     header = {
         "format_version": _FORMAT_VERSION,
         "patient": dataclasses.asdict(anatomy.patient),
-        "facts": anatomy.facts,
+        "facts": anatomy.facts.to_json(),
         "acquisition": vars(acquisition) | {"scanner": acquisition.scanner.model_dump(mode="json")},
-        "bins": physics.binning.shape,
-        "hounsfield_table": physics.table.model_dump(mode="json"),
+        "bins": transport.binning.shape,
+        "hounsfield_table": transport.table.model_dump(mode="json"),
         **{kind: list(getattr(anatomy, kind)) for kind in _GROUPS},
     }
     arrays = {
@@ -106,10 +107,10 @@ def _arrays(physics: PatientPhysics) -> dict[str, Array]:
         "hu": anatomy.hu.values,
         "hu_affine": anatomy.hu.grid.affine,
         **{name: getattr(anatomy, name) for name in _MAPS},
-        **{f"dose_{name}": values for name, values in physics.dose_model.to_arrays().items()},
+        **{f"dose_{name}": values for name, values in transport.dose_model.to_arrays().items()},
     }
-    if anatomy.steering is not None:
-        arrays["steering"] = anatomy.steering
+    if anatomy.user_sensitivity is not None:
+        arrays["steering"] = anatomy.user_sensitivity
     regions = {"roi": anatomy.roi}
     for kind in _GROUPS:
         regions |= {f"{kind}_{i}": each for i, each in enumerate(getattr(anatomy, kind).values())}
@@ -118,11 +119,11 @@ def _arrays(physics: PatientPhysics) -> dict[str, Array]:
     return arrays
 
 
-def _link(physics: PatientPhysics, path: Path) -> bool:
-    if physics.stored:
+def _link(transport: PatientTransport, path: Path) -> bool:
+    if transport.stored:
         with contextlib.suppress(OSError):
-            os.link(physics.stored[0], path)
-            if _identity(path) == physics.stored[1]:
+            os.link(transport.stored[0], path)
+            if _identity(path) == transport.stored[1]:
                 return True
             path.unlink()
     return False

@@ -12,14 +12,14 @@ from ffmservice.geometry.acquisition import Acquisition
 from ffmservice.geometry.case import Case
 from ffmservice.geometry.couch import CouchPose
 from ffmservice.geometry.position import room_axes
-from ffmservice.planning.assessment import assess
+from ffmservice.planning.evaluation.assessment import assess
+from ffmservice.planning.model.placement import aim
+from ffmservice.planning.model.scan_model import ScanModel
+from ffmservice.planning.model.transport import PatientTransport
 from ffmservice.planning.optimise.design import Design, path_of
 from ffmservice.planning.options import Prior
 from ffmservice.planning.planner import fast_scan
 from ffmservice.planning.result import Plan
-from ffmservice.planning.scene.physics import PatientPhysics
-from ffmservice.planning.scene.placement import aim
-from ffmservice.planning.scene.scene import Scene
 
 # Within these, the scatter that was simulated for the first plan still holds.
 _REUSE_MM = 30.0
@@ -35,8 +35,21 @@ def replan(
 
     A replan always takes the fast engine, and keeps the protocol that a search chose. Its
     schedule is ready on return; its summary is worked out when it is first asked for.
+
+    Args:
+        earlier: The plan whose options, anatomy and transport are reused.
+        couch: The couch's read-out now, on the same scale as `earlier.options.couch`.
+        pilot: Today's images, from `read_pilot`.
+        progress: As for `plan`.
+
+    Returns:
+        A new plan. `earlier` is not changed.
+
+    Raises:
+        InputError: The pilot does not belong to the plan, or the ROI has left the beam.
+        InfeasibleError: No schedule keeps all the limits.
     """
-    before = earlier._scene
+    before = earlier._model
     options = before.options.changed(
         couch=couch,
         reconstruction=before.options.planned_reconstruction,
@@ -46,29 +59,31 @@ def replan(
         search_kvp=(),
     )
     acquisition = _moved(before.acquisition, before.options.couch, couch)
-    physics = before.physics
+    transport = before.transport
     if pilot is not None:
-        from ffmservice.planning.pilot import with_pilot  # slow to import
+        from ffmservice.planning.pilot.update import with_pilot  # slow to import
 
         updating = part(progress, 0, 0.3)
-        physics, acquisition, options = with_pilot(physics, acquisition, options, pilot, updating)
-    acquisition = aim(acquisition, physics.anatomy, options)
-    if not _near(acquisition, physics.binning.acquisition):
+        transport, acquisition, options = with_pilot(
+            transport, acquisition, options, pilot, updating
+        )
+    acquisition = aim(acquisition, transport.anatomy, options)
+    if not _near(acquisition, transport.binning.acquisition):
         report = part(progress, 0.3, 0.6)
-        physics = PatientPhysics.simulate(physics.anatomy, acquisition, options, report)
-    scene = Scene(physics, acquisition, options)
+        transport = PatientTransport.simulate(transport.anatomy, acquisition, options, report)
+    model = ScanModel(transport, acquisition, options)
     start = None
-    if scene.binning.shape[0] == before.binning.shape[0] and earlier.program.device.deliverable:
-        start = Design(scene.protocol, path_of(earlier.program, before.binning))
-    scan = fast_scan(scene, part(progress, 0.6, 1), start)
-    patient, reconstruction = scene.anatomy.patient, options.planned_reconstruction
+    if model.binning.shape[0] == before.binning.shape[0] and earlier.program.device.deliverable:
+        start = Design(model.beam.protocol, path_of(earlier.program, before.binning))
+    scan = fast_scan(model, part(progress, 0.6, 1), start)
+    patient, reconstruction = model.anatomy.patient, options.planned_reconstruction
     schedule = to_schedule(scan.program, patient, couch, reconstruction)
     return Plan(
-        scene,
+        model,
         schedule,
         scan.program,
         lambda: scan.beamlets,
-        lambda: assess(scene, scan, schedule.digest, silent),
+        lambda: assess(model, scan, schedule.digest, silent),
     )
 
 

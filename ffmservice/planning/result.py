@@ -9,10 +9,10 @@ from ffmservice.core.arrays import Array
 from ffmservice.devices.program import Program, protocol_program
 from ffmservice.geometry.case import Patient
 from ffmservice.geometry.grid import Volume
-from ffmservice.planning.assessment import Assessment
+from ffmservice.planning.evaluation.assessment import Assessment
+from ffmservice.planning.model.response import Beamlets
+from ffmservice.planning.model.scan_model import ScanModel
 from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.scene.response import Beamlets
-from ffmservice.planning.scene.scene import Scene
 from ffmservice.v1.schedule_pb2 import Schedule
 
 
@@ -31,13 +31,13 @@ class Plan:
 
     def __init__(
         self,
-        scene: Scene,
+        model: ScanModel,
         schedule: Schedule,
         program: Program,
         beamlets: Callable[[], Beamlets],
         assessment: Callable[[], Assessment],
     ) -> None:
-        self._scene = scene
+        self._model = model
         self.schedule = schedule
         self.program = program
         """The schedule, as arrays."""
@@ -46,11 +46,11 @@ class Plan:
 
     @property
     def options(self) -> PlanOptions:
-        return self._scene.options
+        return self._model.options
 
     @property
     def patient(self) -> Patient:
-        return self._scene.anatomy.patient
+        return self._model.anatomy.patient
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -65,59 +65,66 @@ class Plan:
     @property
     def baselines(self) -> dict[str, Program]:
         """`protocol` and `uniform` run at the protocol's current, not at the plan's dose."""
-        scene = self._scene
+        model = self._model
         return {
             "conventional": self._assessment().conventional,
-            "protocol": protocol_program(scene.acquisition, scene.bowtie),
-            "uniform": protocol_program(scene.acquisition, scene.open_beam),
+            "protocol": protocol_program(model.acquisition, model.beam.bowtie),
+            "uniform": protocol_program(model.acquisition, model.beam.open_beam),
         }
 
     @property
     def ct(self) -> Volume:
         """The pilot, in HU."""
-        return self._scene.anatomy.ct
+        return self._model.anatomy.ct
 
     @property
     def roi(self) -> Volume:
         """The share of each voxel inside any ROI, without the margin."""
-        grid = self._scene.anatomy.hu.grid
-        return Volume(self._scene.anatomy.roi.dense(grid.shape), grid)
+        grid = self._model.anatomy.hu.grid
+        return Volume(self._model.anatomy.roi.dense(grid.shape), grid)
 
     @property
     def voxel_weights(self) -> Volume:
         """diag(BᵀB), on the design grid."""
-        return Volume(self._scene.voxel_weights, self._scene.grid)
+        return Volume(self._model.image.voxel_weights, self._model.image.grid)
 
     @property
     def sensitivity(self) -> Volume:
         """What the plan spends for a joule in each voxel: Sv, or the user's own weights."""
-        anatomy = self._scene.anatomy
-        spent = anatomy.effective_sv_per_j if anatomy.steering is None else anatomy.steering
+        anatomy = self._model.anatomy
+        spent = (
+            anatomy.effective_sv_per_j
+            if anatomy.user_sensitivity is None
+            else anatomy.user_sensitivity
+        )
         return Volume(spent, anatomy.hu.grid)
 
     @property
     def effective_sensitivity(self) -> Volume:
         """Sv for a joule in each voxel: what the mSv in the summary come from."""
-        return Volume(self._scene.anatomy.effective_sv_per_j, self._scene.anatomy.hu.grid)
+        return Volume(self._model.anatomy.effective_sv_per_j, self._model.anatomy.hu.grid)
 
     def exposure(self, program: Program | None = None) -> Exposure:
         """Of this plan, or of another program for the same scan, such as one read back."""
-        scene, beamlets = self._scene, self._beamlets_of(program)
-        dose_msv = beamlets.total(scene.effective_msv)
+        model, beamlets = self._model, self._beamlets_of(program)
+        dose_msv = beamlets.total(model.dose.effective_msv)
         return Exposure(
-            beamlets.fluence, dose_msv, scene.anatomy.organ_doses_mgy(scene.joules(beamlets))
+            beamlets.fluence, dose_msv, model.anatomy.organ_doses_mgy(model.dose.joules(beamlets))
         )
 
     def dose_map_mgy(self, program: Program | None = None) -> Volume:
         """The absorbed dose in the patient."""
-        anatomy, joules = self._scene.anatomy, self._scene.joules(self._beamlets_of(program))
+        anatomy, joules = self._model.anatomy, self._model.dose.joules(self._beamlets_of(program))
         return Volume(anatomy.dose_map_mgy(joules), anatomy.hu.grid)
 
     def noise_map_hu(self, program: Program | None = None) -> Volume:
         """The predicted standard deviation; NaN outside the field of view and the scan range."""
-        return Volume(self._scene.noise_map_hu(self._beamlets_of(program)), self._scene.grid)
+        return Volume(
+            self._model.image.noise_map_hu(self._beamlets_of(program).information),
+            self._model.image.grid,
+        )
 
     def _beamlets_of(self, program: Program | None) -> Beamlets:
         if program is None or program is self.program:
             return self._beamlets()
-        return self._scene.beamlets(program)
+        return self._model.beam.beamlets(program)

@@ -20,24 +20,32 @@ from ffmservice.export.schedule import (
     to_schedule,
     write_schedule,
 )
-from ffmservice.planning.assessment import FORMAT_VERSION, Assessment
+from ffmservice.planning.evaluation.assessment import FORMAT_VERSION, Assessment
 from ffmservice.planning.files import PLAN_FILES
+from ffmservice.planning.model.response import Beamlets
+from ffmservice.planning.model.scan_model import ScanModel
 from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.patient_file import read_patient, write_patient
 from ffmservice.planning.result import Plan
-from ffmservice.planning.scene.response import Beamlets
-from ffmservice.planning.scene.scene import Scene
 
 
 def save_plan(plan: Plan, folder: Path | str) -> None:
-    """Write `PLAN_FILES` into `folder`."""
+    """Write a plan's files, all but the report. See docs/formats.md.
+
+    Args:
+        plan: From `plan`, `replan` or `load_plan`.
+        folder: It is made if need be, and an earlier plan's files in it are replaced.
+
+    Raises:
+        OSError: The folder cannot be written.
+    """
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     options = plan.options
     conventional = to_schedule(
         plan.baselines["conventional"], plan.patient, options.couch, options.planned_reconstruction
     )
-    write_patient(plan._scene.physics, folder / "patient.npz")
+    write_patient(plan._model.transport, folder / "patient.npz")
     write_schedule(conventional, folder / "conventional.json")
     _write_reconstructor(plan, folder / "reconstructor.npz")
     np.savez(folder / "fields.npz", allow_pickle=False, **plan.fields)
@@ -47,7 +55,17 @@ def save_plan(plan: Plan, folder: Path | str) -> None:
 
 
 def load_plan(folder: Path | str) -> Plan:
-    """Read what `save_plan` or `ffm plan` wrote."""
+    """Read what `save_plan` or `ffm plan` wrote, in this release or an earlier one.
+
+    Args:
+        folder: The plan's folder.
+
+    Returns:
+        The plan, ready for `replan`, `write_report` or a delivery.
+
+    Raises:
+        InputError: `PLAN_NOT_FOUND`, `PLAN_DAMAGED` or `FORMAT_VERSION_UNKNOWN`.
+    """
     folder = Path(folder)
     if missing := [
         name for name in PLAN_FILES if name != "reconstructor.npz" and not (folder / name).is_file()
@@ -76,7 +94,7 @@ def _write_reconstructor(plan: Plan, path: Path) -> None:
     if plan.options.planned_reconstruction == "statistical":
         counts = fields["fluence"] * fields["transmission"]
     if not plan.program.device.deliverable:
-        shares = fields["fluence"] / plan._scene.beamlets(plan.program).fluence
+        shares = fields["fluence"] / plan._model.beam.beamlets(plan.program).fluence
     write_reconstructor(plan.program, path, counts, shares)
 
 
@@ -93,7 +111,7 @@ def _load(folder: Path) -> Plan:
         raise ValueError("summary.json belongs to another schedule")
     program = to_program(schedule)
     options = PlanOptions.parse(summary["provenance"]["options"], "summary.json")
-    scene = Scene(read_patient(folder / "patient.npz"), program.acquisition, options)
+    model = ScanModel(read_patient(folder / "patient.npz"), program.acquisition, options)
     # A replan needs neither of these. They are read now, since the folder may go, and parsed later.
     conventional = (folder / "conventional.json").read_bytes()
     packed = (folder / "fields.npz").read_bytes()
@@ -106,9 +124,9 @@ def _load(folder: Path) -> Plan:
 
     def beamlets() -> Beamlets:
         if program.device.deliverable:
-            return scene.beamlets(program)
+            return model.beam.beamlets(program)
         return Beamlets(
-            scene.uniform.response, assessment().fields["fluence"], scene.uniform.hardness
+            model.beam.uniform.response, assessment().fields["fluence"], model.beam.uniform.hardness
         )
 
-    return Plan(scene, schedule, program, beamlets, assessment)
+    return Plan(model, schedule, program, beamlets, assessment)

@@ -7,7 +7,7 @@ import numpy as np
 from markupsafe import Markup
 
 from ffmservice.core.arrays import Array
-from ffmservice.planning.scene.placement import cylinder_mm
+from ffmservice.planning.model.placement import cylinder_mm
 from ffmservice.report.charts import Panel, colour_bar, figure, legend
 from ffmservice.report.markup import Moving, Value, element, group, path_data, png
 from ffmservice.report.scales import Scale, from_zero

@@ -7,7 +7,7 @@ from markupsafe import Markup
 
 from ffmservice.core.arrays import Array
 from ffmservice.geometry.grid import Volume
-from ffmservice.planning.scene.placement import always_seen
+from ffmservice.planning.model.placement import always_seen
 from ffmservice.report.charts import WIDTH, Panel, colour_bar, figure, legend
 from ffmservice.report.markup import element, group, text
 from ffmservice.report.scales import (

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.design.fast import NOISE_PIXEL_MM, NOISE_SLICE_MM
+from ffmservice.design.losses.fast import NOISE_PIXEL_MM, NOISE_SLICE_MM
 from ffmservice.report.verification import Measured
 from ffmservice.report.wording import change, less_or_more, organ_name, plain, significant
 

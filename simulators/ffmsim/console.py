@@ -6,11 +6,9 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+from ffmservice import Plan, PlanOptions, load_plan
 from ffmservice.core.progress import Progress, part, silent
 from ffmservice.geometry.case import Case
-from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.result import Plan
-from ffmservice.planning.storage import load_plan
 from ffmservice.service.client import Client
 from ffmservice.service.launch import launch
 from ffmservice.v1 import scanner_pb2 as pb

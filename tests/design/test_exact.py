@@ -6,9 +6,9 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from ffmservice.core.errors import InputError
-from ffmservice.design.descent import Minorant
-from ffmservice.design.exact import ExactLoss, picking, weighting
-from ffmservice.design.feasible import FeasibleSet, LinearLimit
+from ffmservice.design.bins.descent import Minorant
+from ffmservice.design.bins.feasible import FeasibleSet, LinearLimit
+from ffmservice.design.losses.exact import ExactLoss, picking, weighting
 from tests.design.bare_problems import BINS, UNKNOWNS, covariance, small_problem
 
 seeds, lambdas = st.integers(0, 10**6), st.sampled_from([0.0, 0.01, 3.0])

@@ -8,7 +8,7 @@ from ffmservice.design.controls.motion import Motion
 from ffmservice.design.controls.newton import Jacobian
 from ffmservice.design.controls.solver import Modulator, _Search, best_path
 from ffmservice.design.controls.terms import LevelTable, Term
-from ffmservice.design.fast import (
+from ffmservice.design.losses.fast import (
     NOISE_PIXEL_MM,
     NOISE_SLICE_MM,
     Backprojection,

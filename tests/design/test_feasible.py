@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from scipy import optimize, sparse
 
 from ffmservice.core.errors import CancelledError, InfeasibleError
-from ffmservice.design.alternating import minimise
-from ffmservice.design.feasible import FeasibleSet, LinearLimit
-from ffmservice.design.least_dose import least_dose
-from ffmservice.design.loss import Score
+from ffmservice.design.bins.alternating import minimise
+from ffmservice.design.bins.feasible import FeasibleSet, LinearLimit
+from ffmservice.design.bins.least_dose import least_dose
+from ffmservice.design.losses.loss import Score
 
 
 def random_set(random, limits, bins=200):

@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks.measure.matrix_free import SCANS, kept_saving, problem
 from ffmservice.core.errors import CancelledError, InputError
-from ffmservice.design.exact import ExactLoss, weighting
-from ffmservice.design.matrix_free import MatrixFreeLoss, loss_ratio
+from ffmservice.design.losses.exact import ExactLoss, weighting
+from ffmservice.design.losses.matrix_free import MatrixFreeLoss, loss_ratio
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_the_solver_stops_within_its_tolerance(kind, tolerance, decades):
 
 
 def test_running_out_of_steps_shows(case, monkeypatch):
-    monkeypatch.setattr("ffmservice.design.matrix_free_solver.MOST_STEPS", 9)
+    monkeypatch.setattr("ffmservice.design.losses.matrix_free_solver.MOST_STEPS", 9)
     found = case.probed(tolerance=1e-6).score(case.information)
     assert found.steps == 9
     assert found.shortfall > 1e-6

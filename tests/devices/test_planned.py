@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from ffmservice.core.errors import InfeasibleError
 from ffmservice.export.schedule import to_program
 from ffmservice.geometry.scanner import scanner_preset
+from ffmservice.planning.model.scan_model import ScanModel
 from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.planner import plan_scene, set_scene
-from ffmservice.planning.scene.scene import Scene
+from ffmservice.planning.planner import build_model, plan_model
 from ffmsim.phantoms import phantom
 from tests.devices.random_devices import SCANNERS, assert_playable, settings_of
 
@@ -20,13 +20,13 @@ from tests.devices.random_devices import SCANNERS, assert_playable, settings_of
 def scene_on(name):
     scanner = scanner_preset(name).with_protocol(pitch=0)
     options = PlanOptions(roi="PTV", scanner=scanner, voxel_mm=20, scatter=False)
-    return set_scene(phantom("thorax", voxel_mm=6), options)
+    return build_model(phantom("thorax", voxel_mm=6), options)
 
 
 def planned(scanner, device, values=None):
     scene = scene_on(scanner)
     options = scene.options.changed(device=device, device_settings=values or {})
-    return plan_scene(Scene(scene.physics, scene.acquisition, options))
+    return plan_model(ScanModel(scene.transport, scene.acquisition, options))
 
 
 def gain(scanner, device, **values):

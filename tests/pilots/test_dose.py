@@ -6,8 +6,8 @@ from ffmservice.core.errors import InputError
 from ffmservice.geometry.scanner import scanner_preset
 from ffmservice.intake.reader import read_case
 from ffmservice.intake.selection import Selection
-from ffmservice.planning.planner import plan, set_scene
-from ffmservice.planning.scene.survey import survey
+from ffmservice.planning.planner import build_model, plan
+from ffmservice.planning.prepare import prepare_anatomy
 from ffmsim.scanner.protocols import protocol_scan
 from ffmsim.scanner.scan import Physics
 from ffmsim.scanner.session import Session
@@ -27,8 +27,8 @@ def read(*inputs, **settings):
 
 def share(case, **changes):
     """Of the protocol's dose."""
-    scene = set_scene(case, OPTIONS.changed(**changes))
-    return scene.anatomy.facts["pilot_dose_msv"] / scene.protocol.total(scene.effective_msv)
+    scene = build_model(case, OPTIONS.changed(**changes))
+    return scene.anatomy.facts.pilot_dose_msv / scene.beam.protocol.total(scene.dose.effective_msv)
 
 
 def test_projections_with_2_percent_of_the_charge_cost_2_percent(tmp_path, planning_ct):
@@ -67,7 +67,7 @@ def test_the_scan_gets_what_the_pilot_leaves(pilots, planning_ct):
 
 def test_a_dose_that_cannot_be_known_is_asked_for(pilots, planning_ct):
     def warnings(case):
-        return survey(case, OPTIONS)[0].facts["warnings"]
+        return prepare_anatomy(case, OPTIONS)[0].facts.warnings
 
     assert rig.warned(warnings(read(pilots["volume"], planning_ct)), "dose is unknown")
     assert not rig.warned(warnings(read(planning_ct)), "dose is unknown")

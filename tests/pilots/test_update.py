@@ -11,10 +11,10 @@ from ffmservice.geometry.couch import CouchPose
 from ffmservice.intake.pilots.loading import read_pilot
 from ffmservice.intake.reader import read_case
 from ffmservice.intake.selection import Selection
+from ffmservice.planning.model.placement import always_seen
 from ffmservice.planning.planner import plan
+from ffmservice.planning.prepare import prepare_anatomy
 from ffmservice.planning.replan import replan
-from ffmservice.planning.scene.placement import always_seen
-from ffmservice.planning.scene.survey import survey
 from ffmsim.files.patient import write_ct, write_registration
 from tests import support
 from tests.pilots import rig
@@ -87,7 +87,9 @@ def test_a_plan_says_how_to_get_from_the_pilots_isocentre_to_its_own(pilots, pla
     move_mm = [float(words[index - 1]) for index, word in enumerate(words) if word == "mm"]
     # The patient lies 6 mm to their left, 7 mm towards the gantry and 5 mm up.
     assert move_mm == pytest.approx((-6, -7, -5), abs=1)
-    assert survey(case, rig.options(isocenter_name="pilot"))[1].isocenter_mm == tuple(ISOCENTER)
+    assert prepare_anatomy(case, rig.options(isocenter_name="pilot"))[1].isocenter_mm == tuple(
+        ISOCENTER
+    )
     later = replanned(first, pilots["volume"], align="never").summary["warnings"]
     assert not warned(later, "move the couch") and not warned(later, "shifted by")
 

@@ -3,8 +3,8 @@
 import functools
 
 from ffmservice import PlanOptions
-from ffmservice.planning.planner import plan_scene, set_scene
-from ffmservice.planning.scene.scene import Scene
+from ffmservice.planning.model.scan_model import ScanModel
+from ffmservice.planning.planner import build_model, plan_model
 from ffmsim.phantoms import phantom
 
 
@@ -22,16 +22,16 @@ def _scene():
     # Naming the regions here keeps them in the anatomy, for the tests that limit or know them.
     organs = dict.fromkeys(["Breast_R", "Heart", "PTV"], 1e6)
     limits = {"organ_mean_mgy": organs, "voxel_max_mgy": {"body": 1e6, "Lung_L": 1e6}}
-    return set_scene(thorax(), coarse(limits=limits))
+    return build_model(thorax(), coarse(limits=limits))
 
 
 def scene(**changes):
     """For options that leave the anatomy and the rays as they are."""
-    return Scene(_scene().physics, _scene().acquisition, coarse(**changes))
+    return ScanModel(_scene().transport, _scene().acquisition, coarse(**changes))
 
 
 def planned(**changes):
-    return plan_scene(scene(**changes))
+    return plan_model(scene(**changes))
 
 
 @functools.cache

@@ -17,7 +17,7 @@ def hottest_mgy(made):
 
 
 def counts_per_mm2(made):
-    return made.fields["fluence"] * made.fields["transmission"] / scene().counts(1.0)
+    return made.fields["fluence"] * made.fields["transmission"] / scene().beam.counts(1.0)
 
 
 MEASURES = {
@@ -26,7 +26,7 @@ MEASURES = {
     "total_photons": lambda made: made.fields["fluence"].sum(),
     "total_mas": lambda made: made.summary["total_mas"],
     "ceiling_photons_per_mm2": lambda made: counts_per_mm2(made).max(),
-    "max_bin_share": lambda made: (made.fields["fluence"] / scene().full_fluence).max(),
+    "max_bin_share": lambda made: (made.fields["fluence"] / scene().beam.full_fluence).max(),
 }
 
 
@@ -56,7 +56,7 @@ def test_all_limits_hold_together(device, refine):
     limits["floor_photons_per_mm2"] = 200
     made = planned(device=device, limits=limits, refine=refine)
     assert {k: v for k, v in values.items() if MEASURES[k](made) > 1.0001 * v} == {}
-    given = scene().protocol.fluence * scene().protocol.transmission / scene().counts(1.0)
+    given = scene().beam.protocol.fluence * scene().protocol.transmission / scene().counts(1.0)
     assert (counts_per_mm2(made) / np.minimum(200, given)).min() > 0.95
     if device == "wedge":
         assert_playable(to_program(made.schedule))
@@ -65,7 +65,7 @@ def test_all_limits_hold_together(device, refine):
 @DEVICES
 def test_the_least_share_lifts_the_darkest_bin(device):
     def darkest(made):
-        return (made.fields["fluence"] / scene().full_fluence).min()
+        return (made.fields["fluence"] / scene().beam.full_fluence).min()
 
     least = 3 * darkest(plain(device))
     assert darkest(planned(device=device, limits={"min_bin_share": least})) > 0.95 * least

@@ -10,7 +10,7 @@ from ffmservice.export.schedule import to_program
 from ffmservice.geometry.scanner import scanner_preset
 from ffmservice.physics.materials import material
 from ffmservice.physics.spectrum import tube_spectrum
-from ffmservice.planning.scene.survey import survey
+from ffmservice.planning.prepare import prepare_anatomy
 from tests.devices.random_devices import assert_playable
 from tests.planning.rig import coarse, noise_hu, organ_mgy, plain, planned, thorax
 
@@ -155,15 +155,15 @@ def test_the_isocentre_has_an_order_of_sources(changes, marks, source):
     places = {"plan": center + 5, "point": center - 5, "roi": center, "option": center + 1}
     changes = dict.fromkeys(changes, tuple(places["option"]))
     case = replace(thorax(), isocenters=tuple(Isocenter(m, tuple(places[m]), m) for m in marks))
-    anatomy, acquisition = survey(case, coarse(**changes))
-    assert anatomy.facts["isocenter_source"] == source
+    anatomy, acquisition = prepare_anatomy(case, coarse(**changes))
+    assert anatomy.facts.isocenter_source == source
     assert acquisition.isocenter_mm == pytest.approx(places[source], abs=1)
 
 
 @pytest.mark.parametrize("tilt_deg", [0, 12])
 def test_an_roi_smaller_than_a_voxel_is_found(tilt_deg):
     scanner = scanner_preset("truebeam-thorax").with_protocol(tilt_deg=tilt_deg)
-    anatomy, _ = survey(thorax(), coarse(roi="sphere:-49,-9,65,0.5", scanner=scanner))
+    anatomy, _ = prepare_anatomy(thorax(), coarse(roi="sphere:-49,-9,65,0.5", scanner=scanner))
     assert np.linalg.norm(anatomy.points_mm(anatomy.roi) - (-49, -9, 65), axis=1).max() < 9
 
 

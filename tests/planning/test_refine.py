@@ -18,7 +18,7 @@ def test_a_refined_plan_gives_its_loss_with_a_standard_error():
         "matrix-free",
     )
     assert 0 < found["loss_standard_error_per_mm2"] < 0.1 * found["loss_per_mm2"]
-    assert found["improvement"] >= 1
+    assert found["improvement"] > 1.01  # 1 would mean that the start was kept
     assert summary["gain"]["conventional"] - 3 * found["gain_standard_error"]["conventional"] > 1
     assert_playable(to_program(refined.schedule))
 
@@ -30,7 +30,7 @@ def test_a_refined_plan_gives_its_loss_with_a_standard_error():
 def test_prior_knowledge_lowers_the_loss(prior):
     def loss(**changes):
         here = scene(refine=True, **changes)
-        return matrix_free_loss(here, here.bowtie).score(here.protocol.information).loss
+        return matrix_free_loss(here, here.beam.bowtie).score(here.beam.protocol.information).loss
 
     assert loss(prior=prior) < 0.997 * loss()
 

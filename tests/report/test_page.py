@@ -10,8 +10,8 @@ import pytest
 
 from ffmservice import InputError, PlanOptions, load_plan, plan, save_plan, write_report
 from ffmservice.geometry.scanner import scanner_preset
-from ffmservice.planning.planner import plan_scene, set_scene
-from ffmservice.planning.scene.scene import Scene
+from ffmservice.planning.model.scan_model import ScanModel
+from ffmservice.planning.planner import build_model, plan_model
 from ffmsim.phantoms import phantom
 from ffmsim.verification import VerifySettings, verify
 from tests.report.reading import number, read
@@ -44,12 +44,12 @@ def scene():
         tissues={NAMES["Heart"]: "heart"},
         limits={"organ_mean_mgy": {NAMES["Heart"]: 50}},
     )
-    return set_scene(case, options)
+    return build_model(case, options)
 
 
 @pytest.fixture(scope="module")
 def wedge(scene):
-    return plan_scene(scene)
+    return plan_model(scene)
 
 
 @pytest.fixture(scope="module")
@@ -206,7 +206,7 @@ def test_without_a_verification_it_says_so(halved):
 )
 def test_other_devices(scene, device, words, tmp_path):
     options = scene.options.changed(device=device)
-    page = drawn(plan_scene(Scene(scene.physics, scene.acquisition, options)), tmp_path)
+    page = drawn(plan_model(ScanModel(scene.transport, scene.acquisition, options)), tmp_path)
     assert words in page.text
     assert ("Approved" in page["signature"].text) == (device != "ideal")
     assert not [each for each in page.all("path") if "nan" in str(each.attributes)]

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from ffmservice.geometry.scanner import scanner_preset
+from ffmservice.planning.model.scan_model import ScanModel
 from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.planner import plan, plan_scene, set_scene
-from ffmservice.planning.scene.scene import Scene
+from ffmservice.planning.planner import build_model, plan, plan_model
 from ffmservice.planning.storage import save_plan
 from ffmsim.phantoms import phantom
 from ffmsim.scanner.scan import Physics
@@ -34,11 +34,13 @@ FLAGS = "--repeats", 4, "--pixel-mm", 8, "--histories", 20_000
 
 @pytest.fixture(scope="module")
 def scene():
-    return set_scene(phantom("thorax", 5), PlanOptions(roi="PTV", scanner=THORAX, voxel_mm=12))
+    return build_model(phantom("thorax", 5), PlanOptions(roi="PTV", scanner=THORAX, voxel_mm=12))
 
 
 def planned(scene, **changes):
-    return plan_scene(Scene(scene.physics, scene.acquisition, scene.options.changed(**changes)))
+    return plan_model(
+        ScanModel(scene.transport, scene.acquisition, scene.options.changed(**changes))
+    )
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from ffmservice.cli import terminal
 from ffmservice.core.errors import FfmError, InputError
 
 if TYPE_CHECKING:
-    from ffmservice.design.problem import Problem
+    from ffmservice.design.bare.problem import Problem
 
 
 def command(
@@ -51,8 +51,8 @@ def command(
     """
     import numpy as np
 
-    from ffmservice.design.problem_file import FORMAT_VERSION
-    from ffmservice.design.solver import solve
+    from ffmservice.design.bare.problem_file import FORMAT_VERSION
+    from ffmservice.design.bare.solver import solve
 
     if max_loss is not None and goal != "least-dose":
         raise InputError("OPTION_UNUSED", "--max-loss needs --goal least-dose.")
@@ -97,7 +97,7 @@ def command(
 
 def _read(path: Path, lam: float | None, max_loss: float | None) -> "Problem":
     """The file's problem, with the flags that were given in place of its values."""
-    from ffmservice.design.problem_file import load_problem
+    from ffmservice.design.bare.problem_file import load_problem
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -1,5 +1,10 @@
 """Minimise one sum over the cells, under limits on other sums, on single cells, and on motion.
 
+The unknown is a path x: in each view the logarithm of the exposure, then the controls. With
+F_j(x) = Σ over the cells of a `Term`, and f_k(x) a `Term` in one cell, the problem is
+
+    minimise log F_0(x)   subject to   F_j(x) ≤ 1,   f_k(x) ≤ 1,   and the `Motion`'s limits.
+
 A barrier keeps the hardware's limits at every step. The others, which a start may break and which
 may clash, get an augmented Lagrangian. Each inner step is Gauss-Newton's.
 """

@@ -1,1 +1,1 @@
-"""From a scene and a goal to the fluence that a device delivers."""
+"""From a model and a goal to the fluence that a device delivers."""

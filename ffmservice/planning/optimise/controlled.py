@@ -14,14 +14,14 @@ from ffmservice.devices.base import Device, DeviceSettings
 from ffmservice.devices.motion import round_to_steps
 from ffmservice.devices.program import Program
 from ffmservice.devices.target import Target
-from ffmservice.planning.optimise.brief import FLOOR, Brief
-from ffmservice.planning.optimise.cells import Cells, HeldCells, MovingCells
-from ffmservice.planning.optimise.design import Design, Scan
+from ffmservice.planning.model.frames import FrameTransmission
+from ffmservice.planning.model.response import Beamlets
+from ffmservice.planning.model.scan_model import ScanModel
+from ffmservice.planning.optimise.bin_groups import BinGroups, HeldGroups, MovingGroups
+from ffmservice.planning.optimise.design import Design, RoundedScan
 from ffmservice.planning.optimise.free import FreeDesigner
+from ffmservice.planning.optimise.problem import FLOOR, DesignProblem
 from ffmservice.planning.optimise.tube import tube_settings
-from ffmservice.planning.scene.response import Beamlets
-from ffmservice.planning.scene.scene import Scene
-from ffmservice.planning.scene.shading import Shading
 
 # Rays that pool their photons make the loss flatter than its bound, which has the power 1.
 _BOLD_POWER = 0.3
@@ -29,72 +29,78 @@ _WORTH_A_ROUND = 1e-3
 
 
 class ControlDesigner:
-    def __init__(self, scene: Scene, device: Device[DeviceSettings]) -> None:
-        self._scene, self._device = scene, device
-        self._response = scene.response(device)
+    def __init__(self, model: ScanModel, device: Device[DeviceSettings]) -> None:
+        self._model, self._device = model, device
+        self._response = model.beam.response(device)
 
-    def design(self, brief: Brief, start: Design | None, progress: Progress) -> Design:
+    def design(self, problem: DesignProblem, start: Design | None, progress: Progress) -> Design:
         if start and start.path is not None:
-            return _descend(self._cells, brief, start.path, progress)
-        if brief.rounds == 1:
-            return self._from_nothing(brief, progress)
+            return _descend(self._cells, problem, start.path, progress)
+        if problem.rounds == 1:
+            return self._from_nothing(problem, progress)
         # Stock weights need one round, and leave no ray so dark that later rounds cannot revive it.
-        first = replace(brief, loss=self._scene.fast_loss("stock"), rounds=1)
-        if brief.max_loss:
-            dose_msv = brief.budget_msv or 2 * self._scene.protocol.total(self._scene.cost_msv)
+        first = replace(problem, loss=self._model.image.fast_loss("stock"), rounds=1)
+        if problem.max_loss:
+            dose_msv = problem.budget_msv or 2 * self._model.dose.spent_msv(
+                self._model.beam.protocol
+            )
             first = replace(first, max_loss=None, budget_msv=dose_msv)
         design = self._from_nothing(first, part(progress, 0, 0.4))
-        return self.design(brief, design, part(progress, 0.4, 1))
+        return self.design(problem, design, part(progress, 0.4, 1))
 
-    def deliver(self, design: Design, brief: Brief) -> Scan:
+    def deliver(self, design: Design, problem: DesignProblem) -> RoundedScan:
         assert design.path is not None
-        binning, scanner = self._scene.binning, self._scene.acquisition.scanner
+        binning, scanner = self._model.binning, self._model.acquisition.scanner
         frames = np.arange(binning.acquisition.frame_count)
         smooth = np.c_[np.log(design.path[:, 0]), design.path[:, 1:]]
         smooth = np.stack([np.interp(frames, binning.view_frames, each) for each in smooth.T], 1)
         controls_mm = round_to_steps(smooth[:, 1:], self._device.axes, scanner.protocol)
-        shading = Shading(binning, self._response, controls_mm)
-        scan = self._exposed(shading, controls_mm, np.exp(smooth[:, 0]))
+        frames_passed = FrameTransmission(binning, self._response, controls_mm)
+        scan = self._exposed(frames_passed, controls_mm, np.exp(smooth[:, 0]))
 
         # Rounding and interpolation have moved each view's fluence; the tube makes up for it.
         exposure_mas = scan.program.exposure_mas
         means = binning.view_means(exposure_mas)
-        cells = HeldCells(self._scene, scan.beamlets, means)
+        cells = HeldGroups(self._model, scan.beamlets, means)
         with contextlib.suppress(InfeasibleError):  # the caller checks what is delivered
-            mended = _descend(cells, replace(brief, rounds=1), means[:, None], silent).path
+            mended = _descend(cells, replace(problem, rounds=1), means[:, None], silent).path
             assert mended is not None
             factors = np.repeat(mended[:, 0] / means, binning.frames_per_view)
-            return self._exposed(shading, controls_mm, exposure_mas * factors)
+            return self._exposed(frames_passed, controls_mm, exposure_mas * factors)
         return scan
 
-    def scaled(self, scan: Scan, factor: float) -> Scan:
-        assert scan.shading
+    def scaled(self, scan: RoundedScan, factor: float) -> RoundedScan:
+        assert scan.frames_passed
         return self._exposed(
-            scan.shading, scan.program.controls_mm, factor * scan.program.exposure_mas
+            scan.frames_passed, scan.program.controls_mm, factor * scan.program.exposure_mas
         )
 
     @functools.cached_property
-    def _cells(self) -> Cells:
+    def _cells(self) -> BinGroups:
         if self._device.axes:
-            return MovingCells(self._scene, self._device)
-        frames, views = self._scene.acquisition.frame_count, self._scene.binning.shape[0]
-        shading = Shading(self._scene.binning, self._response, np.zeros((frames, 0)))
-        return HeldCells(self._scene, shading.beamlets(np.ones(frames)), np.ones(views))
+            return MovingGroups(self._model, self._device)
+        frames, views = self._model.acquisition.frame_count, self._model.binning.shape[0]
+        frames_passed = FrameTransmission(
+            self._model.binning, self._response, np.zeros((frames, 0))
+        )
+        return HeldGroups(self._model, frames_passed.beamlets(np.ones(frames)), np.ones(views))
 
-    def _exposed(self, shading: Shading, controls_mm: Array, exposure_mas: Array) -> Scan:
-        acquisition = self._scene.acquisition
+    def _exposed(
+        self, frames_passed: FrameTransmission, controls_mm: Array, exposure_mas: Array
+    ) -> RoundedScan:
+        acquisition = self._model.acquisition
         current_ma, pulse_ms = tube_settings(exposure_mas, acquisition.scanner)
         program = Program(acquisition, self._device, controls_mm, current_ma, pulse_ms)
-        return Scan(program, shading.beamlets(program.exposure_mas), shading)
+        return RoundedScan(program, frames_passed.beamlets(program.exposure_mas), frames_passed)
 
-    def _from_nothing(self, brief: Brief, progress: Progress) -> Design:
+    def _from_nothing(self, problem: DesignProblem, progress: Progress) -> Design:
         """The best of the descents from the device's own starts."""
-        scene, designs, failure = self._scene, [], None
-        starts = self._starts(brief)
+        model, designs, failure = self._model, [], None
+        starts = self._starts(problem)
         for index, path in enumerate(starts):
             report = part(progress, index / len(starts), (index + 1) / len(starts))
             try:
-                designs.append(_descend(self._cells, brief, path, report, warm=False))
+                designs.append(_descend(self._cells, problem, path, report, warm=False))
             except InfeasibleError as error:
                 failure = error
         if failure and not designs:
@@ -103,66 +109,66 @@ class ControlDesigner:
             return designs[0]
         return min(
             designs,
-            key=lambda d: brief.merit(
-                scene, d.beamlets, brief.loss.score(d.beamlets.information).loss
+            key=lambda d: problem.merit(
+                model, d.beamlets, problem.loss.score(d.beamlets.information).loss
             ),
         )
 
-    def _starts(self, brief: Brief) -> list[Array]:
-        scene, cells = self._scene, self._cells
-        views = scene.binning.shape[0]
+    def _starts(self, problem: DesignProblem) -> list[Array]:
+        model, cells = self._model, self._cells
+        views = model.binning.shape[0]
         starts = [np.zeros((views, 0))]
-        if isinstance(cells, MovingCells):
+        if isinstance(cells, MovingGroups):
             starts = []
-            for like in (FreeDesigner(scene).unlimited(brief), scene.protocol):
-                found = self._device.starts(self._target(cells, like, brief), cells.beam)
+            for like in (FreeDesigner(model).unlimited(problem), model.beam.protocol):
+                found = self._device.starts(self._target(cells, like, problem), cells.beam)
                 starts += [new for new in found if not any(np.array_equal(new, s) for s in starts)]
         paths = [np.c_[np.ones(views), controls_mm] for controls_mm in starts]
-        dose_msv = brief.budget_msv or scene.protocol.total(scene.cost_msv)
+        dose_msv = problem.budget_msv or model.dose.spent_msv(model.beam.protocol)
         for path in paths:
-            path[:, 0] *= dose_msv / cells.beamlets(path).total(scene.cost_msv)
+            path[:, 0] *= dose_msv / model.dose.spent_msv(cells.beamlets(path))
         return paths
 
-    def _target(self, cells: MovingCells, like: Beamlets, brief: Brief) -> Target:
+    def _target(self, cells: MovingGroups, like: Beamlets, problem: DesignProblem) -> Target:
         """The demands under which the fluence of `like` would be the best of all."""
-        scene, motion = self._scene, cells.modulator.motion
-        full, uniform = scene.full_fluence, scene.uniform
-        dose = uniform.mean(scene.cost_msv) * full
-        if like is scene.protocol:
+        model, motion = self._model, cells.modulator.motion
+        full, uniform = model.beam.full_fluence, model.beam.uniform
+        dose = uniform.mean(model.dose.cost_msv) * full
+        if like is model.beam.protocol:
             noise = dose * (like.fluence / full) ** 2
         else:
-            score = brief.loss.score(like.information)
+            score = problem.loss.score(like.information)
             noise = score.slope * like.information * like.fluence / full
-            noise *= like.total(scene.cost_msv) / score.loss
-        floors = [bound.photons for bound in brief.bin_bounds if bound.name == FLOOR]
+            noise *= model.dose.spent_msv(like) / score.loss
+        floors = [bound.photons for bound in problem.bin_bounds if bound.name == FLOOR]
         least = floors[0] / (uniform.transmission * full) if floors else np.zeros_like(full)
         frames = np.diff(motion.frames).min()
         return Target(noise, dose, least, frames * motion.fall[1:], frames * motion.rise[1:])
 
 
 def _descend(
-    cells: Cells, brief: Brief, path: Array, progress: Progress, warm: bool = True
+    cells: BinGroups, problem: DesignProblem, path: Array, progress: Progress, warm: bool = True
 ) -> Design:
-    """Bound the loss, minimise the bound, and repeat. `path` itself need not meet the brief."""
-    scene = cells.scene
-    sum_limits = cells.sum_limits(brief)
-    cell_limits = [cells.cell_limit(bound) for bound in brief.bin_bounds]
+    """Bound the loss, minimise the bound, and repeat. `path` itself need not meet the problem."""
+    model = cells.model
+    sum_limits = cells.sum_limits(problem)
+    cell_limits = [cells.cell_limit(bound) for bound in problem.bin_bounds]
     best = Design(cells.beamlets(path), path)
-    score = brief.loss.score(best.beamlets.information)
-    least, power = np.inf, _BOLD_POWER if brief.rounds > 1 else 1.0
-    for index in range(brief.rounds):
-        noise = cells.noise(score, best.beamlets.information, power, brief.max_loss)
+    score = problem.loss.score(best.beamlets.information)
+    least, power = np.inf, _BOLD_POWER if problem.rounds > 1 else 1.0
+    for index in range(problem.rounds):
+        noise = cells.noise(score, best.beamlets.information, power, problem.max_loss)
         objective, limits = noise, sum_limits
-        if brief.max_loss:
-            objective, limits = cells.dose("dose", scene.cost_msv, 1.0), [noise, *sum_limits]
-        report = part(progress, index / brief.rounds, (index + 1) / brief.rounds)
+        if problem.max_loss:
+            objective, limits = cells.dose("dose", model.dose.cost_msv, 1.0), [noise, *sum_limits]
+        report = part(progress, index / problem.rounds, (index + 1) / problem.rounds)
         assert best.path is not None
         path = best_path(cells.modulator, objective, limits, cell_limits, best.path, warm, report)
         trial = Design(cells.beamlets(path), path)
-        if brief.rounds == 1:
+        if problem.rounds == 1:
             return trial
-        trial_score = brief.loss.score(trial.beamlets.information)
-        merit = brief.merit(scene, trial.beamlets, trial_score.loss)
+        trial_score = problem.loss.score(trial.beamlets.information)
+        merit = problem.merit(model, trial.beamlets, trial_score.loss)
         progressed = merit < least * (1 - _WORTH_A_ROUND)
         if merit < least:
             best, score, least = trial, trial_score, merit

@@ -9,9 +9,9 @@ from ffmservice.core.arrays import Array
 from ffmservice.core.progress import Progress
 from ffmservice.devices.program import Program
 from ffmservice.geometry.acquisition import Binning
-from ffmservice.planning.optimise.brief import Brief
-from ffmservice.planning.scene.response import Beamlets
-from ffmservice.planning.scene.shading import Shading
+from ffmservice.planning.model.frames import FrameTransmission
+from ffmservice.planning.model.response import Beamlets
+from ffmservice.planning.optimise.problem import DesignProblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +24,12 @@ class Design:
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
+class RoundedScan:
     """A program, and the fluence that it really delivers."""
 
     program: Program
     beamlets: Beamlets
-    shading: Shading | None = None
+    frames_passed: FrameTransmission | None = None
 
     def as_start(self, binning: Binning) -> Design:
         return Design(self.beamlets, path_of(self.program, binning))
@@ -41,10 +41,12 @@ def path_of(program: Program, binning: Binning) -> Array:
 
 
 class Designer(Protocol):
-    def design(self, brief: Brief, start: Design | None, progress: Progress) -> Design: ...
+    def design(
+        self, problem: DesignProblem, start: Design | None, progress: Progress
+    ) -> Design: ...
 
-    def deliver(self, design: Design, brief: Brief) -> Scan:
-        """Round to the hardware's frames and steps, and keep the brief with what is left."""
+    def deliver(self, design: Design, problem: DesignProblem) -> RoundedScan:
+        """Round to the hardware's frames and steps, and keep the problem with what is left."""
 
-    def scaled(self, scan: Scan, factor: float) -> Scan:
+    def scaled(self, scan: RoundedScan, factor: float) -> RoundedScan:
         """With every exposure changed by `factor`, as far as the tube allows."""

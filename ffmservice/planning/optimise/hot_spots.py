@@ -9,24 +9,26 @@ from collections.abc import Mapping
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.planning.optimise.brief import DoseLimit
-from ffmservice.planning.scene.anatomy import MILLI
-from ffmservice.planning.scene.response import Beamlets
-from ffmservice.planning.scene.scene import Scene
+from ffmservice.planning.model.anatomy import MILLI
+from ffmservice.planning.model.response import Beamlets
+from ffmservice.planning.model.scan_model import ScanModel
+from ffmservice.planning.optimise.problem import DoseLimit
 
 _SECTORS = 8
 _HOT = 1.004
 
 
 class HotSpots:
-    def __init__(self, scene: Scene, beamlets: Beamlets, limits_mgy: Mapping[str, float]) -> None:
-        self._scene = scene
+    def __init__(
+        self, model: ScanModel, beamlets: Beamlets, limits_mgy: Mapping[str, float]
+    ) -> None:
+        self._model = model
         self._regions: dict[str, tuple[float, Array, Array]] = {}
         if not limits_mgy:
             return
-        dose_mgy = scene.anatomy.dose_map_mgy(scene.joules(beamlets)).ravel()
+        dose_mgy = model.anatomy.dose_map_mgy(model.dose.joules(beamlets)).ravel()
         for name, limit_mgy in limits_mgy.items():
-            region = scene.anatomy.regions[name]
+            region = model.anatomy.regions[name]
             voxels = region.voxels[region.values >= 0.5 * region.values.max()]
             title = f"the maximum of {limit_mgy:g} mGy in {name!r}"
             self._regions[title] = limit_mgy, voxels, dose_mgy[voxels] / limit_mgy
@@ -38,7 +40,7 @@ class HotSpots:
 
     def cuts(self) -> list[DoseLimit]:
         """One for each sector of each region that is over its limit."""
-        anatomy, cuts = self._scene.anatomy, []
+        anatomy, cuts = self._model.anatomy, []
         shape = anatomy.hu.grid.shape
         for title, (limit_mgy, voxels, shares) in self._regions.items():
             _, rows, columns = np.unravel_index(voxels, shape)
@@ -51,5 +53,7 @@ class HotSpots:
                 weights.ravel()[voxels] = (
                     MILLI * heat / heat.sum() / anatomy.mass_kg.ravel()[voxels]
                 )
-                cuts.append(DoseLimit(title, self._scene.dose_model.per_photon(weights), limit_mgy))
+                cuts.append(
+                    DoseLimit(title, self._model.dose.engine.per_photon(weights), limit_mgy)
+                )
         return cuts

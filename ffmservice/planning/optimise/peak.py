@@ -3,7 +3,7 @@
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.planning.scene.scene import Scene
+from ffmservice.planning.model.scan_model import ScanModel
 
 _STEP = 2.5
 
@@ -11,10 +11,10 @@ _STEP = 2.5
 class PeakWeights:
     """The objective is the loss with each ROI's mean variance replaced by its largest."""
 
-    def __init__(self, scene: Scene) -> None:
-        self._body = scene.body_weights
-        self._shares = [float(weights.sum()) for weights in scene.target_weights]
-        self._inside = [weights >= weights.max() / 2 for weights in scene.target_weights]
+    def __init__(self, model: ScanModel) -> None:
+        self._body = model.image.body_weights
+        self._shares = [float(weights.sum()) for weights in model.image.target_weights]
+        self._inside = [weights >= weights.max() / 2 for weights in model.image.target_weights]
         self._log_weights = [np.zeros(inside.sum()) for inside in self._inside]
 
     def objective(self, variances: Array) -> float:

@@ -34,7 +34,7 @@ def command(
       ffm demo --out demo
       ffm demo --out demo --device fluid --overwrite
     """
-    from ffmservice.planning.options import PlanOptions
+    from ffmservice import PlanOptions
     from ffmservice.report.page import write_report
     from ffmsim.cli.verify import print_verification
     from ffmsim.console import PRODUCTS, run_loop

@@ -51,7 +51,7 @@ def command(
       ffm verify plan --no-scatter --no-electronic-noise --out clean
       ffm verify plan --shift-mm 5,0,0 --quick --overwrite
     """
-    from ffmservice.planning.storage import load_plan
+    from ffmservice import load_plan
     from ffmsim.files.delivery import read_delivered
     from ffmsim.verification import VERIFICATION_FILES, VerifySettings, verify
 

@@ -8,8 +8,8 @@ from scipy import linalg
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.progress import Progress, part, silent
-from ffmservice.design.exact import ExactLoss, picking
-from ffmservice.design.solver import solve
+from ffmservice.design.bare.solver import solve
+from ffmservice.design.losses.exact import ExactLoss, picking
 from ffmservice.reconstruction.likelihood import maximum_likelihood
 from ffmsim.paper.scene import PHOTONS_PER_BIN, PaperProblem
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ffmservice.core.arrays import Array
-from ffmservice.design.problem import Problem
+from ffmservice.design.bare.problem import Problem
 
 PHOTONS_PER_BIN = 2e5
 LEAST_PHOTONS, MOST_PHOTONS = PHOTONS_PER_BIN / 1000, PHOTONS_PER_BIN * 20

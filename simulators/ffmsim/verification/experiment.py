@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ffmservice import Plan
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.core.kernels import one_blas_thread
@@ -15,7 +16,6 @@ from ffmservice.devices.program import Program
 from ffmservice.export.reconstructor import refined
 from ffmservice.geometry.acquisition import Binning
 from ffmservice.geometry.grid import Grid, Volume
-from ffmservice.planning.result import Plan
 from ffmsim.scanner.dose import weighted_doses
 from ffmsim.scanner.exposure import Exposure, sampling
 from ffmsim.scanner.imaging import hounsfield

@@ -1,0 +1,1 @@
+"""The paper's problem on its own, as `ffm solve` takes it."""

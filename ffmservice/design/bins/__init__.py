@@ -1,0 +1,1 @@
+"""Solvers for free bins, and the set of fluences that they search."""

@@ -1,0 +1,1 @@
+"""What a finished scan achieves, and what to warn of."""

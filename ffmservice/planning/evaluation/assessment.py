@@ -1,0 +1,196 @@
+"""What a scan achieves: the contents of summary.json and fields.npz."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from ffmservice.core.arrays import Array
+from ffmservice.core.kernels import one_blas_thread
+from ffmservice.core.progress import Progress, part
+from ffmservice.core.warnings import code_of
+from ffmservice.devices.program import Program, protocol_program
+from ffmservice.physics.materials import HU_PER_ATTENUATION
+from ffmservice.planning.evaluation.gains import (
+    Gains,
+    bone_gain,
+    fast_gains,
+    ideal_gain,
+    peak_gain,
+    probed_gains,
+)
+from ffmservice.planning.evaluation.warnings import plan_warnings
+from ffmservice.planning.model.placement import scanned_z_mm
+from ffmservice.planning.model.response import Beamlets
+from ffmservice.planning.model.scan_model import ScanModel
+from ffmservice.planning.optimise.design import RoundedScan
+from ffmservice.planning.optimise.engines import fast_engine
+from ffmservice.planning.options import Reconstruction
+from ffmservice.planning.refine import Refinement
+
+FORMAT_VERSION = 1
+
+_CANCEL_CHECK_S = 0.1
+_RECONSTRUCTIONS: tuple[Reconstruction, ...] = ("stock", "statistical")
+_METHODS = {
+    "stock": "fast engine: the variance of FDK with stock redundancy weights, in closed form",
+    "statistical": "fast engine: the statistical loss in closed form, with opposite rays pooled",
+    "refined": "matrix-free engine: the statistical loss Tr(B H⁻¹ Bᵀ), from fresh random probes",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    summary: dict[str, Any]
+    fields: dict[str, Array]
+    conventional: Program
+
+
+@one_blas_thread()
+def assess(
+    model: ScanModel,
+    scan: RoundedScan,
+    schedule_digest: str,
+    progress: Progress,
+    refinement: Refinement | None = None,
+    search: dict[str, Any] | None = None,
+) -> Assessment:
+    options, beamlets, facts = model.options, scan.beamlets, model.anatomy.facts
+    reconstruction = options.planned_reconstruction
+    cost_msv = model.dose.spent_msv(beamlets)
+    scans = {
+        "plan": beamlets,
+        "protocol": model.beam.protocol,
+        "uniform": model.dose.scaled_to(model.beam.uniform, cost_msv),
+    }
+    # Tracing the dose frees the interpreter, so it runs beside the baselines' optimisation.
+    tracer = ThreadPoolExecutor(1)
+    try:
+        tracing = {
+            name: tracer.submit(
+                model.dose.joules if name == "plan" else model.dose.steady_joules, each
+            )
+            for name, each in scans.items()
+        }
+        by_kind = _gains(model, scan, refinement, part(progress, 0, 0.8))
+        gains, engine = by_kind[reconstruction], fast_engine(model, reconstruction)
+        scans["conventional"] = model.dose.scaled_to(gains.conventional.beamlets, cost_msv)
+        tracing["conventional"] = tracer.submit(model.dose.joules, scans["conventional"])
+        ideal = ideal_gain(
+            model, gains.conventional.beamlets, cost_msv, engine, part(progress, 0.8, 0.9)
+        )
+        while wait(tracing.values(), _CANCEL_CHECK_S).not_done:
+            progress("Adding up the organ doses", 0.9)
+        joules = {name: job.result() for name, job in tracing.items()}
+    finally:
+        tracer.shutdown(cancel_futures=True)
+    progress("Writing the summary", 0.95)
+    loss = model.image.fast_loss(reconstruction)
+    gain, peak = gains.over["conventional"], options.goal == "least-peak-noise"
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "effective_dose_msv": beamlets.total(model.dose.effective_msv),
+        "gain": gains.over,
+        "saving": 1 - 1 / gain,
+        "gain_method": _METHODS["refined" if refinement else reconstruction],
+        "reconstruction": reconstruction,
+        "gain_by_reconstruction": {kind: each.over for kind, each in by_kind.items()},
+        "bone_gain": bone_gain(beamlets, scans["conventional"], loss),
+        "ideal_gain": ideal,
+        "peak_gain": peak_gain(model, scan, engine) if peak else None,
+        "pilot_dose_msv": facts.pilot_dose_msv,
+        "gain_after_pilot": gain * cost_msv / (cost_msv + facts.pilot_dose_msv),
+        "refinement": _refinement(refinement, gains) if refinement else None,
+        "search": search,
+        "scans": {
+            name: {
+                "effective_dose_msv": scans[name].total(model.dose.effective_msv),
+                "noise_hu": HU_PER_ATTENUATION * math.sqrt(loss.value(scans[name].information)),
+                "organ_doses_mgy": model.anatomy.organ_doses_mgy(joules[name]),
+            }
+            for name in ("plan", "conventional", "protocol", "uniform")
+        },
+        "total_mas": float(scan.program.exposure_mas.sum()),
+        "protocol_mas": float(
+            protocol_program(model.acquisition, model.beam.bowtie).exposure_mas.sum()
+        ),
+        "conventional_scale": cost_msv / model.dose.spent_msv(gains.conventional.beamlets),
+        **_setup(model, scan),
+    }
+    summary["warnings"] = [*facts.warnings, *plan_warnings(model, scan, summary, refinement)]
+    summary["warning_codes"] = [code_of(each) for each in summary["warnings"]]
+    summary["provenance"] = {
+        "software_version": version("ffmservice"),
+        "schedule_digest": schedule_digest,
+        "input_digests": facts.input_digests,
+        "seed": options.seed,
+        "options": options.model_dump(mode="json"),
+    }
+    fields = {
+        **_fields(model, beamlets, joules["plan"], ""),
+        **_fields(model, scans["conventional"], joules["conventional"], "conventional_"),
+        "roi_weight": model.image.projector.forward(model.image.voxel_weights),
+        "source": model.geometry.source_mm,
+        "angle_deg": model.geometry.angle_deg,
+        "frame_edges": model.binning.frame_edges,
+        "bin_centers": model.geometry.bin_centers_mm().astype(np.float32),
+        "dose_affine": model.anatomy.hu.grid.affine,
+        "noise_affine": model.image.grid.affine,
+        "format_version": np.array(FORMAT_VERSION),
+    }
+    return Assessment(summary, fields, gains.conventional.program)
+
+
+def _gains(
+    model: ScanModel, scan: RoundedScan, refinement: Refinement | None, progress: Progress
+) -> dict[Reconstruction, Gains]:
+    """Under each reconstruction, against the conventional scan that is best for it."""
+    share = 0.02 if refinement else 0.5
+    by_kind = {
+        kind: fast_gains(model, scan, kind, part(progress, start, start + share))
+        for kind, start in zip(_RECONSTRUCTIONS, (0, share), strict=True)
+    }
+    if refinement:
+        report = part(progress, 2 * share, 1)
+        by_kind["statistical"] = probed_gains(model, refinement, by_kind["statistical"], report)
+    return by_kind
+
+
+def _fields(model: ScanModel, beamlets: Beamlets, joules: Array, prefix: str) -> dict[str, Array]:
+    return {
+        f"{prefix}fluence": beamlets.fluence,
+        f"{prefix}transmission": beamlets.transmission,
+        f"{prefix}dose_per_photon": beamlets.mean(model.dose.effective_msv),
+        f"{prefix}information": beamlets.information.astype(np.float32),
+        f"{prefix}dose_mgy": model.anatomy.dose_map_mgy(joules).astype(np.float32),
+        f"{prefix}noise_hu": model.image.noise_map_hu(beamlets.information).astype(np.float32),
+    }
+
+
+def _setup(model: ScanModel, scan: RoundedScan) -> dict[str, Any]:
+    acquisition, options, facts = model.acquisition, model.options, model.anatomy.facts
+    return {
+        "roi": list(options.roi),
+        "scanner": acquisition.scanner.name,
+        "device": scan.program.device.name,
+        "goal": options.goal,
+        "isocenter_mm": list(acquisition.isocenter_mm),
+        "isocenter_source": facts.isocenter_source,
+        "scan_range_mm": sorted(scanned_z_mm(acquisition).tolist()),
+        "voxel_mm": options.design_voxel_mm,
+        "sex": facts.sex,
+        "structures": facts.structures,
+    }
+
+
+def _refinement(refinement: Refinement, gains: Gains) -> dict[str, Any]:
+    errors = dict(gains.standard_errors or {})
+    return {
+        "loss_per_mm2": gains.loss,
+        "loss_standard_error_per_mm2": errors.pop("loss"),
+        "gain_standard_error": errors,
+        "improvement": refinement.improvement,
+    }

@@ -1,0 +1,82 @@
+"""The dose of a scan: the cost c of one photon in each bin, and the energy that it leaves."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from ffmservice.core.arrays import Array
+from ffmservice.core.errors import InputError
+from ffmservice.dose.model import DoseModel
+from ffmservice.geometry.acquisition import Binning
+from ffmservice.planning.model.anatomy import MILLI
+from ffmservice.planning.model.beam import BeamModel
+from ffmservice.planning.model.response import Beamlets
+from ffmservice.planning.model.transport import PatientTransport
+
+_STEADY_VIEWS = 48
+
+
+class DoseCosts:
+    def __init__(self, transport: PatientTransport, binning: Binning, beam: BeamModel) -> None:
+        self._transport, self._anatomy, self._beam = transport, transport.anatomy, beam
+        self._binning, self._acquisition = binning, binning.acquisition
+        self._organ_doses: dict[str, Array] = {}
+
+    @functools.cached_property
+    def engine(self) -> DoseModel:
+        simulated = self._transport.binning.acquisition
+        here = replace(self._acquisition, scanner=simulated.scanner) == simulated
+        return (
+            self._transport.dose_model
+            if here
+            else self._transport.dose_model.moved(self._binning.geometry())
+        )
+
+    @functools.cached_property
+    def effective_msv(self) -> Array:
+        """c for each energy: the effective dose of one photon."""
+        return self.engine.per_photon(MILLI * self._anatomy.effective_sv_per_j)
+
+    @functools.cached_property
+    def cost_msv(self) -> Array:
+        """What the budget counts. A user's weights are scaled to agree on the protocol's dose."""
+        if self._anatomy.user_sensitivity is None:
+            return self.effective_msv
+        cost = self.engine.per_photon(
+            self._anatomy.user_sensitivity / self._anatomy.user_sensitivity.max()
+        )
+        if self._beam.protocol.total(cost) <= 0:
+            raise InputError(
+                "SENSITIVITY_EMPTY", "The sensitivity is zero wherever the beam gives any dose."
+            )
+        return cost * np.float32(
+            self._beam.protocol.total(self.effective_msv) / self._beam.protocol.total(cost)
+        )
+
+    def spent_msv(self, beamlets: Beamlets) -> float:
+        """What a scan takes of the budget."""
+        return beamlets.total(self.cost_msv)
+
+    def scaled_to(self, beamlets: Beamlets, dose_msv: float) -> Beamlets:
+        return beamlets.scaled(dose_msv / self.spent_msv(beamlets))
+
+    def organ_mgy(self, name: str) -> Array:
+        """The organ's mean dose from one photon of each energy."""
+        if name not in self._organ_doses:
+            weights = MILLI * self._anatomy.organs[name].dense(self._anatomy.hu.grid.shape)
+            self._organ_doses[name] = self.engine.per_photon(weights)
+        return self._organ_doses[name]
+
+    def joules(self, beamlets: Beamlets) -> Array:
+        return self.engine.deposit(beamlets.by_energy())
+
+    def steady_joules(self, beamlets: Beamlets) -> Array:
+        """From fewer views, which give the organ doses of a beam that is the same in all."""
+        views, rows, columns = self._binning.shape
+        turns = self._acquisition.frame_count / self._acquisition.scanner.protocol.frames
+        fewer = min(views, round(_STEADY_VIEWS * turns))
+        frames = (np.arange(fewer) + 0.5) * self._acquisition.frame_count / fewer - 0.5
+        geometry = self._acquisition.geometry(frames).rebinned(rows, columns)
+        photons = beamlets.by_energy().sum(axis=1, keepdims=True) / fewer
+        return self.engine.moved(geometry).deposit(np.repeat(photons, fewer, axis=1))

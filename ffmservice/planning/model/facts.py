@@ -1,0 +1,57 @@
+"""What a plan knows of its inputs, beside the maps."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from ffmservice.core.arrays import Vector3
+from ffmservice.core.warnings import UNCODED, CodedWarning, code_of
+
+# Release 0.1.0 stored no codes. A replan drops these warnings, so it must know them.
+_CODES_BY_OPENING = {
+    "The pilot shows the patient": "PILOT_SHIFTED",
+    "The pilot shares": "PILOT_TAKEN_AS_ALIGNED",
+    "The pilot matches": "PILOT_UNMATCHED",
+    "By matching it": "PILOT_PLACED_BY_MATCH",
+    "The match with": "PILOT_MATCH_WEAK",
+    "One localizer cannot": "PILOT_ONE_LOCALIZER",
+    "The pilot's dose is unknown": "PILOT_DOSE_UNKNOWN",
+}
+OF_ONE_PILOT = frozenset(_CODES_BY_OPENING.values())
+"""The codes of the warnings that a later pilot makes stale."""
+
+
+@dataclass(frozen=True)
+class Facts:
+    isocenter_source: str
+    ct_z_mm: tuple[float, float]
+    """The ends of the CT as it was scanned, before its end slices were repeated."""
+    sex: str | None
+    structures: list[dict[str, Any]]
+    """The tissue that each structure was taken for, and why."""
+    input_digests: dict[str, str]
+    warnings: tuple[str, ...] = ()
+    pilot_dose_msv: float = 0.0
+    pilot_isocenter_mm: Vector3 | None = None
+    pilot_warnings: tuple[str, ...] = ()
+    """Those of `warnings` that came with a replan's pilot."""
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"warning_codes": [code_of(each) for each in self.warnings]}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        values = {each.name: stored[each.name] for each in fields(cls) if each.name in stored}
+        values |= {
+            name: tuple(value)
+            for name, value in values.items()
+            if isinstance(value, list) and name != "structures"
+        }
+        texts = stored["warnings"]
+        codes = stored.get("warning_codes") or map(_code_by_opening, texts)
+        values["warnings"] = tuple(map(CodedWarning, codes, texts))
+        return cls(**values)
+
+
+def _code_by_opening(text: str) -> str:
+    return next((code for o, code in _CODES_BY_OPENING.items() if text.startswith(o)), UNCODED)
