@@ -183,6 +183,14 @@ def _sift(
 
 
 @kernel
+def _note_flights(pool: Array, real: np.uint64, listed: Array, flights: Array, count: int) -> None:
+    """Record where the listed photons collide, and where they were heading."""
+    for index in range(np.int64(real)):
+        for field in range(6):
+            flights[count + index, field] = pool[_X + field * _SLOTS + np.int64(listed[index])]
+
+
+@kernel
 def _collide(
     pool: Array,
     real: np.uint64,
@@ -251,11 +259,18 @@ def _retire(pool: Array, active: int, listed: Array) -> tuple[int, float]:
 
 @kernel
 def follow(
-    voxels: _Four, blocks: _Three, tables: _Five, photons: _Three, state: np.uint64, events: _Five
+    voxels: _Four,
+    blocks: _Three,
+    tables: _Five,
+    photons: _Three,
+    state: np.uint64,
+    events: _Five,
+    flights: Array,
 ) -> tuple[int, float]:
     """Record every collision in `events`. Returns their count and the keV that escaped.
 
     The count is -1 if they do not fit. `transport.Phantom` says what the arrays hold.
+    `flights` is left alone if it is empty.
     """
     levels, box, majorants = blocks
     pool, listed = np.zeros(_END), np.empty((3, _SLOTS), np.uint64)
@@ -271,6 +286,8 @@ def follow(
         real, state = _sift(pool, active, voxels, tables[0], found, state)
         if count + int(real) > len(events[0]):
             return -1, 0.0
+        if len(flights):
+            _note_flights(pool, real, found[0], flights, count)
         state = _collide(pool, real, found, tables, events, count, state)
         active, left_kev = _retire(pool, active, found[0])
         count, escaped_kev = count + int(np.int64(real)), escaped_kev + missed_kev + left_kev

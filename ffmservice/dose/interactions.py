@@ -50,6 +50,16 @@ def half_angle_quantiles(material: Material, energies_kev: Array) -> Array:
     )
 
 
+def chances_per_sr(material: Material, energies_kev: Array) -> Array:
+    """[2, energies, angles]: where a Compton and a Rayleigh photon go, per steradian.
+
+    The angles are evenly spaced in the square root of sin(θ/2), from 0 to 1.
+    """
+    per_sr = _differential(material, energies_kev)
+    whole = 8 * np.pi * np.trapezoid(per_sr * _HALF_SINES, _HALF_SINES)
+    return np.asarray(per_sr / whole[..., None])[..., ::3]
+
+
 def fluorescence(material: Material, energies_kev: Array) -> list[tuple[float, Array]]:
     """Each K line's energy, and its chance per photoelectric absorption at each of the energies."""
     heavy = [pair for pair in material.composition if pair[0] >= _LOWEST_FLUORESCENT_NUMBER]
@@ -74,7 +84,12 @@ def _kept_share(energies_kev: Array) -> Array:
 
 
 def _angle_densities(material: Material, energies_kev: Array) -> Array:
-    """[2, energies, angles], per unit of sin(θ/2) and not normalised.
+    """[2, energies, angles], per unit of sin(θ/2) and not normalised."""
+    return np.asarray(_differential(material, energies_kev) * _HALF_SINES)
+
+
+def _differential(material: Material, energies_kev: Array) -> Array:
+    """[2, energies, angles], per steradian and not normalised.
 
     Klein–Nishina times the incoherent scattering function, and Thomson times the squared form
     factor, for independent atoms.
@@ -91,7 +106,7 @@ def _angle_densities(material: Material, energies_kev: Array) -> Array:
     kept = _kept_share(energies_kev)
     compton = kept**2 * (kept + 1 / kept - 1 + _COSINES**2) * summed(xraylib.SF_Compt, 1)
     rayleigh = (1 + _COSINES**2) * summed(xraylib.FF_Rayl, 2)
-    return np.stack([compton, rayleigh]) * _HALF_SINES
+    return np.stack([compton, rayleigh])
 
 
 @functools.cache

@@ -1,27 +1,38 @@
 """A labelled phantom under a point source, for checking the transport against references."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress, silent
 from ffmservice.core.settings import Settings
+from ffmservice.dose.detection import primary_kev, scatter_sums
 from ffmservice.dose.histories import LOWEST_KEV
 from ffmservice.dose.transport import Phantom, batch_sizes, mean_and_error, run_batches
 from ffmservice.geometry.grid import Grid, Volume
+from ffmservice.geometry.views import ScanGeometry
 from ffmservice.physics.materials import Material
 from ffmservice.physics.spectrum import Spectrum, read_spectrum
 
 _MOST_VOXELS = 2**31
 _MOST_LABELS = 4096
 _MOST_PHOTONS = 10**11
+_MOST_PIXELS = 2**22
 _HIGHEST_KEV = 500.0
 _HIGHEST_ATOMIC_NUMBER = 98
+_Length = Annotated[float, Field(ge=1e-3, le=1e6)]
 
 
 class LabelMaterial(Settings):
@@ -35,6 +46,23 @@ class LabelMaterial(Settings):
         total = sum(self.mass_fractions.values())
         if abs(total - 1) > 0.02 and abs(total - 100) > 2:
             raise ValueError(f"mass_fractions add up to {total:g}; they must add up to 1 or 100")
+        return self
+
+
+class IdealDetector(Settings):
+    """A flat detector that faces the source, and takes all the energy that reaches it."""
+
+    distance_mm: Annotated[float, Field(gt=0, le=1e6)]
+    """From the source."""
+    size_mm: tuple[_Length, _Length]
+    """Its width, and its length along z."""
+    pixels: tuple[PositiveInt, PositiveInt]
+    """Columns and rows."""
+
+    @model_validator(mode="after")
+    def _check_pixels(self) -> Self:
+        if self.pixels[0] * self.pixels[1] > _MOST_PIXELS:
+            raise ValueError(f"a detector may have {_MOST_PIXELS:,} pixels; use larger ones")
         return self
 
 
@@ -52,6 +80,7 @@ class PhantomRun(Settings):
     field_mm: tuple[NonNegativeFloat, NonNegativeFloat]
     photons: Annotated[int, Field(ge=2, le=_MOST_PHOTONS)]
     seed: NonNegativeInt = 0
+    detector: IdealDetector | None = None
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
@@ -68,6 +97,9 @@ class PhantomDose:
     standard_error: dict[int, float]
     emitted_ev_per_photon: float
     escaped_ev_per_photon: float
+    primary_ev: list[list[float]] | None = None
+    scatter_ev: list[list[float]] | None = None
+    """[rows][columns]: the energy that reaches each pixel of the scene's detector, if any."""
 
 
 def run_phantom_file(path: Path, progress: Progress = silent, **changes: int) -> PhantomDose:
@@ -85,33 +117,70 @@ def run_phantom(
     media = _media(labels, names)
     phantom = _phantom(scene, names, media, float(spectrum.energies_kev.max()))
     sizes, running = batch_sizes(scene.photons), np.cumsum(spectrum.photons)
+    panel = _panel(scene, scene.detector) if scene.detector else None
 
-    def work(batch: int, random: np.random.Generator) -> Array:
+    def work(batch: int, random: np.random.Generator) -> tuple[Array, Array | float]:
         count = sizes[batch]
         ranks = (np.arange(count) + random.random(count)) * (running[-1] / count)
         kev = spectrum.energies_kev[np.searchsorted(running[:-1], ranks, side="right")]
         starts = np.tile(scene.source_mm, (count, 1))
-        collisions = phantom.transport(starts, _directions(scene, count, random), kev, random)
+        directions = _directions(scene, count, random)
+        collisions = phantom.transport(starts, directions, kev, random, panel is not None)
         absorbed = np.bincount(
             media.take(collisions.voxel), collisions.absorbed_kev, len(names) + 1
         )
-        return np.append(absorbed[:-1], [kev.sum(), collisions.escaped_kev])
+        scattered = scatter_sums(phantom, collisions, panel, random)[1] if panel else 0.0
+        return np.append(absorbed[:-1], [kev.sum(), collisions.escaped_kev]), scattered
 
-    totals = np.array(list(run_batches(work, len(sizes), scene.seed, progress)))
-    mean, error = (one.tolist() for one in mean_and_error(1000 * totals, sizes))
-    return PhantomDose(
+    totals, scatter_kev = [], np.zeros(panel.shape[1:] if panel else ())
+    for absorbed, scattered in run_batches(work, len(sizes), scene.seed, progress):
+        totals.append(absorbed)
+        scatter_kev += scattered
+    mean, error = (one.tolist() for one in mean_and_error(1000 * np.array(totals), sizes))
+    dose = PhantomDose(
         dict(zip(names, mean[:-2], strict=True)),
         dict(zip(names, error[:-2], strict=True)),
         *mean[-2:],
+    )
+    if panel is None:
+        return dose
+    field_mm = np.array(scene.field_mm) * panel.source_detector_mm / panel.source_axis_mm
+    return replace(
+        dose,
+        primary_ev=(1000 * primary_kev(phantom, panel, field_mm, spectrum)).tolist(),
+        scatter_ev=(1000 * scatter_kev / scene.photons).tolist(),
+    )
+
+
+def _beam_axes(scene: PhantomRun) -> Array:
+    """[3, 3]: towards the origin, along the field's width, and along its length."""
+    ahead = -np.array(scene.source_mm) / np.linalg.norm(scene.source_mm)
+    across = np.cross(ahead, (0, 0, 1)) if ahead[:2].any() else np.array([1.0, 0, 0])
+    across /= np.linalg.norm(across)
+    return np.array([ahead, across, np.cross(across, ahead)])
+
+
+def _panel(scene: PhantomRun, detector: IdealDetector) -> ScanGeometry:
+    source_mm, (ahead, across, along) = np.array([scene.source_mm]), _beam_axes(scene)
+    u_edges_mm, v_edges_mm = (
+        np.linspace(-size_mm / 2, size_mm / 2, count + 1)
+        for size_mm, count in zip(detector.size_mm, detector.pixels, strict=True)
+    )
+    return ScanGeometry(
+        source_mm,
+        source_mm + detector.distance_mm * ahead,
+        across[None],
+        along[None],
+        u_edges_mm,
+        v_edges_mm,
+        angle_deg=np.zeros(1),
+        source_axis_mm=float(np.linalg.norm(source_mm)),
     )
 
 
 def _directions(scene: PhantomRun, count: int, random: np.random.Generator) -> Array:
     """Even in solid angle, within the rectangle."""
     distance_mm = np.linalg.norm(scene.source_mm)
-    ahead = -np.array(scene.source_mm) / distance_mm
-    across = np.cross(ahead, (0, 0, 1)) if ahead[:2].any() else np.array([1.0, 0, 0])
-    across /= np.linalg.norm(across)
     half_width, half_length = np.array(scene.field_mm) / 2 / distance_mm
     # Even in the fan angle and in the sine of the cone angle, less what passes the straight edges.
     fans, rises, missing = [], [], count
@@ -125,7 +194,7 @@ def _directions(scene: PhantomRun, count: int, random: np.random.Generator) -> A
     fan, rise = np.concatenate(fans), np.concatenate(rises)
     level = np.sqrt(1 - rise**2)
     local = np.stack([level * np.cos(fan), level * np.sin(fan), rise], axis=1)
-    return local @ np.array([ahead, across, np.cross(across, ahead)])
+    return local @ _beam_axes(scene)
 
 
 def _phantom(scene: PhantomRun, names: list[int], media: Array, max_kev: float) -> Phantom:

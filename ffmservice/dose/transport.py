@@ -1,5 +1,6 @@
 """Monte Carlo photon transport in voxels."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -39,6 +40,8 @@ class Collisions:
     incident_kev: Array
     absorbed_kev: Array
     escaped_kev: float
+    flights: Array
+    """[collisions, 6] if asked for: the point, and the direction before it, as `Phantom.local`."""
 
 
 class Phantom:
@@ -60,31 +63,49 @@ class Phantom:
         self.max_kev = max_kev
         values, spacing_mm = np.ascontiguousarray(media.values), media.grid.spacing_mm
         density = np.asarray(density_g_cm3, np.float32)
-        self._voxels = values, spacing_mm, material_of.astype(np.uint16), density
-        self._tables = _tables([replace(one, density_g_cm3=1.0) for one in materials], max_kev)
-        self._blocks = _blocks(values, spacing_mm, material_of, density, self._tables[0][..., 2])
+        self._materials = [replace(one, density_g_cm3=1.0) for one in materials]
+        self.voxels = values, spacing_mm, material_of.astype(np.uint16), density
+        self.tables = _tables(self._materials, max_kev)
+        self._blocks = _blocks(values, spacing_mm, material_of, density, self.tables[0][..., 2])
+
+    @functools.cached_property
+    def chances_per_sr(self) -> Array:
+        """[materials, Compton or Rayleigh, rows of the angle table, angles]"""
+        energies_kev = _angle_energies_kev(self.tables[1])
+        chances = [interactions.chances_per_sr(one, energies_kev) for one in self._materials]
+        return np.array(chances, np.float32)
+
+    def local(self, points_mm: Array) -> Array:
+        """Points in patient coordinates, as mm from the first corner along each index."""
+        axes = np.ascontiguousarray(self.grid.axes.T)
+        return np.asarray(points_mm @ axes - self.grid.to_patient([-0.5] * 3) @ axes)
 
     def transport(
-        self, starts_mm: Array, directions: Array, energies_kev: Array, random: np.random.Generator
+        self,
+        starts_mm: Array,
+        directions: Array,
+        energies_kev: Array,
+        random: np.random.Generator,
+        with_flights: bool = False,
     ) -> Collisions:
         """Follow photons from points and unit directions [photons, 3] in patient coordinates."""
         if energies_kev.max(initial=0) > self.max_kev:
             raise ValueError("a photon's energy lies above the phantom's tables")
         axes = np.ascontiguousarray(self.grid.axes.T)
-        corner_mm = self.grid.to_patient([-0.5] * 3) @ axes
-        photons = starts_mm @ axes - corner_mm, directions @ axes, energies_kev.astype(float)
+        photons = self.local(starts_mm), directions @ axes, energies_kev.astype(float)
         state = random.integers(2**64, dtype=np.uint64)
         room = 10 * len(energies_kev) + 100
         while True:
             photon, first = np.empty(room, np.int32), np.empty(room, bool)
             events = photon, first, np.empty(room, np.int64), np.empty(room), np.empty(room)
+            flights = np.empty((room * with_flights, 6), np.float32)
             count, escaped_kev = follow(
-                self._voxels, self._blocks, self._tables, photons, state, events
+                self.voxels, self._blocks, self.tables, photons, state, events, flights
             )
             if count >= 0:
-                voxel, incident, absorbed = (one[:count] for one in events[2:])
+                photon, first, voxel, incident, absorbed = (one[:count] for one in events)
                 return Collisions(
-                    photon[:count], first[:count], voxel, incident, absorbed, escaped_kev
+                    photon, first, voxel, incident, absorbed, escaped_kev, flights[:count]
                 )
             room *= 4
 
@@ -129,7 +150,7 @@ def _tables(materials: list[Material], max_kev: float) -> tuple[Array, Array, Ar
         interactions.cross_sections_per_mm(one, energies).cumsum(0).T for one in materials
     ]
     angle_row_of = np.rint(np.log(energies / LOWEST_KEV) / _ANGLE_TABLE_STEP).astype(np.uint16)
-    angle_kev = LOWEST_KEV * np.exp(np.arange(angle_row_of[-1] + 1) * _ANGLE_TABLE_STEP)
+    angle_kev = _angle_energies_kev(angle_row_of)
     half_sines = [interactions.half_angle_quantiles(one, angle_kev) for one in materials]
     lines = [interactions.fluorescence(one, energies) for one in materials]
     line_kev = np.zeros((len(materials), max(map(len, lines))))
@@ -145,6 +166,10 @@ def _tables(materials: list[Material], max_kev: float) -> tuple[Array, Array, Ar
         line_kev,
         chances,
     )
+
+
+def _angle_energies_kev(angle_row_of: Array) -> Array:
+    return LOWEST_KEV * np.exp(np.arange(angle_row_of[-1] + 1) * _ANGLE_TABLE_STEP)
 
 
 def _blocks(

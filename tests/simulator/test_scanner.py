@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import xraylib
 
 from ffmservice.core.errors import InputError
 from ffmservice.devices.program import Program
@@ -21,7 +20,6 @@ from ffmservice.projection.projector import Projector
 from ffmservice.reconstruction.hardening import WaterCorrection
 from ffmsim.phantoms import phantom
 from ffmsim.phantoms.shapes import Solid
-from ffmsim.scanner import scatter
 from ffmsim.scanner.exposure import Exposure, sampling
 from ffmsim.scanner.imaging import hounsfield, reconstruct
 from ffmsim.scanner.protocols import localizer, protocol_scan
@@ -118,15 +116,33 @@ def test_electronic_noise_adds_up_over_binned_pixels():
     assert not scan_of_water().electronic_variance.any()
 
 
-def test_a_thin_slab_scatters_as_its_cross_sections_say():
-    thickness, radius, gap = scatter.THICKNESSES_MM[1], scatter.RADII_MM[7], 500
-    angle = float(np.arctan(radius / gap))
-    per_sr = sum(
-        WATER.coefficient_per_mm(lambda z, kev, kind=kind: kind(z, kev, angle), 70.0)
-        for kind in (xraylib.DCS_Compt, xraylib.DCS_Rayl)
+def test_a_scan_has_the_scatter_of_its_phantom_behind_the_grid():
+    line = HEAD.tube.changed(spectrum_kev=(69.9, 70), spectrum_fluence=(0, 1))
+    scanner = HEAD.changed(tube=line, bowtie={"fan_angle_deg": [0], "thickness_mm": [0]})
+    program = protocol_scan(scanner, (0, 0, 0), "HFS", views=48, length_mm=298 / 1.51)
+    grid = Grid.centered((8, 84, 84), (37.5, 4, 4))
+    water = Volume(
+        1000 * (Solid((0, 0, 0), (160, 160, 900), cylinder=True).coverage(grid) - 1), grid
     )
-    once = thickness * per_sr * np.exp(-WATER_PER_MM * thickness) * np.cos(angle) ** 3 / gap**2
-    assert 1 < scatter.slab_kernels(500.0)[1, 7] / once < 1.25
+    scan = simulate(water, program, Physics(detector_response=False), 5, ALL_WATER)
+    middle = np.abs(scan.geometry.v_mm) < 25
+    for u_mm, expected in ((0, 2.38), (100, 1.41)):
+        patch = np.abs(np.abs(scan.geometry.u_mm) - u_mm) < 25
+        scatter, primary = (a[:, middle][..., patch] for a in (scan.scatter_kev, scan.primary_kev))
+        assert scatter.sum() / primary.sum() == pytest.approx(0.25 * expected, rel=0.1)
+    # All views are alike, so what differs between them is the transport's own noise.
+    assert (scan.scatter_kev.std(axis=0) / scan.scatter_kev.mean(axis=0)).mean() < 0.05
+    assert 55 < scan.scatter_variance.sum() / scan.scatter_kev.sum() < 67
+
+
+def test_scatter_follows_each_views_charge_and_adds_no_noise_of_its_own():
+    program = protocol_scan(HEAD, (0, 0, 0), "HFS", views=180, length_mm=60)
+    steps = np.resize([1.0, 5.0, 0.0], 180)
+    scan = scan_of_water(replace(program, current_ma=program.current_ma * steps), Physics())
+    totals = scan.scatter_kev.sum(axis=(1, 2))
+    np.testing.assert_allclose(totals / totals[::3].mean(), steps, rtol=0.03)
+    corrected = scan.line_integrals(scan.primary_kev + scan.scatter_kev)
+    np.testing.assert_allclose(corrected, scan.line_integrals(scan.primary_kev, False), atol=1e-5)
 
 
 def test_scatter_grows_with_the_field_and_cups_the_image():

@@ -1,6 +1,5 @@
 """`ffm dose`"""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -18,7 +17,8 @@ def command(
     """Follow photons through a labelled phantom, to check the dose engine.
 
     Prints the eV that each label absorbs per photon emitted inside the field, with standard
-    errors. Paths are relative to the scene file. Example:
+    errors. With a `detector` in the scene, it also prints the primary and the scattered eV that
+    reach each pixel. Paths are relative to the scene file. Example:
 
     \b
       ffm dose scene.json
@@ -34,4 +34,4 @@ def command(
     changes = {name: value for name, value in given.items() if value is not None}
     with progress_bar() as progress:
         result = run_phantom_file(scene, progress, **changes)
-    print_json(asdict(result))
+    print_json({name: value for name, value in vars(result).items() if value is not None})

@@ -12,12 +12,13 @@ from ffmservice.devices.base import Beam, Device
 from ffmservice.devices.program import Program
 from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.geometry.views import ScanGeometry
-from ffmservice.physics.spectrum import Spectrum, tube_spectrum
+from ffmservice.physics.spectrum import Spectrum, node_shares, tube_spectrum
 from ffmservice.reconstruction.weights import mirror_error
 
 MOST_BINS = 2**26
 
 _LEVEL_NODES = 128
+_LINE_STEP_KEV = 6.0
 _MOST_VIEWS = 6000
 _LEAST_VIEWS_PER_TURN = 120
 
@@ -109,3 +110,28 @@ class Exposure:
         logs = np.log(node_values + np.finfo(np.float32).tiny)
         values = np.exp(np.interp(self.levels, self.level_nodes, logs), dtype=np.float32)
         return values * self.sr_mas(slice(None))
+
+    def gathered(self, starts: Array) -> tuple[ScanGeometry, Array, Array]:
+        """A source for photon transport, with the views from each of `starts` to the next summed.
+
+        Gives the middle views, the lines' energies, and photons [lines, views, rows, columns].
+        """
+        views, rows, columns = self.geometry.shape
+        middles = (starts + np.append(starts[1:], views) - 1) // 2
+        coarse = self.geometry.of_views(middles).rebinned(self.source_rows, columns)
+        energies_kev = self.spectrum.energies_kev
+        count = max(2, round(np.ptp(energies_kev) / _LINE_STEP_KEV) + 1)
+        lines_kev = np.linspace(energies_kev[0], energies_kev[-1], count)
+        edges = np.linspace(0, rows, self.source_rows + 1)[:, None]
+        overlaps = np.diff(np.clip(edges - np.arange(rows), 0, 1), axis=0).astype(np.float32)
+        photons = [
+            overlaps @ np.add.reduceat(self.per_bin(line), starts)
+            for line in (self.node_photons @ node_shares(energies_kev, lines_kev)).T
+        ]
+        return coarse, lines_kev, np.stack(photons)
+
+    @property
+    def source_rows(self) -> int:
+        """How many rows `gathered` keeps."""
+        flat = self.levels.shape[1] == 1 and self.shares is None
+        return max(1, self.geometry.shape[1] // (8 if flat else 2))

@@ -21,14 +21,12 @@ from ffmservice.reconstruction.hardening import WaterCorrection
 from ffmsim.scanner.exposure import Exposure, sampling
 from ffmsim.scanner.rays import path_lengths
 from ffmsim.scanner.response import SignalTable
-from ffmsim.scanner.scatter import scatter_kev
+from ffmsim.scanner.scatter import Scatterer
 from ffmsim.scanner.subject import water_and_bone
 
 _COARSEST_VOXEL_MM = 2.5
 _GAUSSIAN_FROM_PHOTONS = 300
 _LEAST_SIGNAL_KEV = REFERENCE_KEV / 2
-_SCATTER_KEV = 60.0
-"""Of a scattered photon, for its share of the noise."""
 
 
 class Physics(Settings):
@@ -54,6 +52,10 @@ class SimulatedScan:
     electronic_variance: Array
     """[views]"""
     correction: WaterCorrection
+    scatter_variance: Array
+    """Its part of `quantum_variance`."""
+    scatter_error: float = 0.0
+    """The relative standard error that the transport leaves in the scatter's mean level."""
 
     @property
     def geometry(self) -> ScanGeometry:
@@ -104,9 +106,7 @@ class SimulatedScan:
 
     def _corrected(self, signal_kev: Array, view: int) -> Array:
         # A reading within the noise of what was subtracted says only that the ray is dark.
-        background = (
-            self.scatter_kev[view] * np.float32(_SCATTER_KEV) + self.electronic_variance[view]
-        )
+        background = self.scatter_variance[view] + self.electronic_variance[view]
         floor = np.maximum(np.sqrt(background) / 2, np.float32(_LEAST_SIGNAL_KEV))
         measured = np.log(np.maximum(self.air_kev[view], floor) / np.maximum(signal_kev, floor))
         return self.correction.apply(measured, self.exposure.levels[view])
@@ -129,9 +129,9 @@ class ProjectedPatient:
         pixel_mm = np.diff(geometry.u_edges_mm[:2])[0] * geometry.source_axis_mm
         pixel_mm /= geometry.source_detector_mm
         voxel_mm = min(max(ct.grid.spacing_mm.min(), 0.8 * pixel_mm), _COARSEST_VOXEL_MM)
-        volumes, self.grid = water_and_bone(
-            ct, table or read_hounsfield_table(), geometry, voxel_mm
-        )
+        self.table = table or read_hounsfield_table()
+        volumes, self.grid = water_and_bone(ct, self.table, geometry, voxel_mm)
+        self._scatterer = Scatterer(ct, self.table)
         self._shares = volumes
         if insert is not None:
             volumes = np.concatenate([volumes, resample(insert, self.grid)[None]])
@@ -143,30 +143,36 @@ class ProjectedPatient:
         bone_per_mm = float(BONE.attenuation_per_mm(REFERENCE_KEV))
         return Volume(WATER_PER_MM * self._shares[0] + bone_per_mm * self._shares[1], self.grid)
 
-    def expose(self, exposure: Exposure, physics: Physics) -> SimulatedScan:
+    def expose(
+        self, exposure: Exposure, physics: Physics, seed: int = 0, progress: Progress = silent
+    ) -> SimulatedScan:
+        """The expected readings. `seed` is that of the photons that are followed for scatter."""
         geometry, detector = exposure.geometry, exposure.device.scanner.detector
         energies_kev, shares = exposure.spectrum.energies_kev, _detected(exposure, physics)
         air_signal = exposure.node_photons * shares * energies_kev
         air_kev = exposure.per_bin(air_signal.sum(axis=1))
         response = SignalTable(exposure, shares, self._paths_mm)
         photons, primary_kev, variance = response.sums(self._paths_mm[0], self._paths_mm[1])
-        scattered_kev = np.broadcast_to(np.float32(0), air_kev.shape)
-        if physics.scatter:
-            passing = detector.grid_scatter_transmission
-            scattered_kev = scatter_kev(geometry, air_kev, primary_kev, passing)
-            photons += scattered_kev / np.float32(_SCATTER_KEV)
-            variance += scattered_kev * np.float32(_SCATTER_KEV)
+        scattered, error = np.broadcast_to(np.float32(0), (3, *air_kev.shape)), 0.0
+        if physics.scatter and detector.grid_scatter_transmission:
+            scattered, error = self._scatterer.sums(
+                exposure, air_kev, primary_kev, physics.detector_response, seed, progress
+            )
+            photons += scattered[0]
+            variance += scattered[2]
         pixels = geometry.bin_area_mm2 / (detector.column_pitch_mm * detector.row_pitch_mm)
         electronic = physics.electronic_noise * detector.electronic_noise_kev**2 * pixels
         return SimulatedScan(
             exposure,
             air_kev,
             primary_kev,
-            scattered_kev,
+            scattered[1],
             photons,
             variance,
             (electronic * exposure.frames).astype(np.float32),
             WaterCorrection.fit(exposure.level_nodes, energies_kev, air_signal),
+            scattered[2],
+            error,
         )
 
     @property
@@ -189,9 +195,8 @@ def simulate(
 ) -> SimulatedScan:
     """Scan the patient `ct` under `program`, with pixels binned to `pixel_mm` at the isocentre."""
     exposure = Exposure.of(program, sampling(program.acquisition, pixel_mm))
-    subject = ProjectedPatient(ct, exposure.geometry, table, progress=part(progress, 0, 0.8))
-    progress("Exposing", 0.8)
-    return subject.expose(exposure, physics or Physics())
+    subject = ProjectedPatient(ct, exposure.geometry, table, progress=part(progress, 0, 0.5))
+    return subject.expose(exposure, physics or Physics(), progress=part(progress, 0.5, 1))
 
 
 def _detected(exposure: Exposure, physics: Physics) -> Array:

@@ -1,125 +1,132 @@
-"""Scatter at the detector, as a sum of pencil-beam kernels that depend on the thickness crossed.
+"""Scatter at the detector, by following the scan's own photons through the patient.
 
-The kernels come from photon transport in slabs of water, with Compton and Rayleigh scattering.
+Scatter changes slowly over the detector and with the angle. So it is scored in coarse cells and
+sectors of the orbit, and smoothed.
 """
 
-import functools
-from collections.abc import Callable
+import math
 
 import numpy as np
-import xraylib
 
 from ffmservice.core.arrays import Array
-from ffmservice.geometry.views import ScanGeometry
-from ffmservice.physics.materials import REFERENCE_KEV, WATER, WATER_PER_MM
+from ffmservice.core.progress import Progress, silent
+from ffmservice.dose.detection import scatter_sums, table_energies_kev
+from ffmservice.dose.direct import BinSource
+from ffmservice.dose.patient import ContinuedCt
+from ffmservice.dose.transport import Phantom, run_batches
+from ffmservice.geometry.grid import Grid, Volume
+from ffmservice.geometry.resampling import resample
+from ffmservice.physics.detector import detected_shares
+from ffmservice.physics.hounsfield import HounsfieldTable
+from ffmsim.scanner.exposure import Exposure
 
-THICKNESSES_MM = np.array([0.0, 15, 35, 60, 100, 150, 200, 250, 300, 360, 430, 520])
-RADII_MM = np.array([0.0, 10, 20, 35, 55, 80, 120, 170, 240, 340, 480, 700, 1000])
-
-_CELL_MM = 24.0
-_PHOTONS = 1500
-_LEAST_GAP_MM = 60.0
-_ENERGIES_KEV = np.linspace(20, REFERENCE_KEV, 11)
-_ANGLE_EDGES_RAD = np.pi * np.linspace(0, 1, 65) ** 2
-_ELECTRON_KEV = 511.0
-
-
-def scatter_kev(
-    geometry: ScanGeometry, air_kev: Array, primary_kev: Array, grid_transmission: float
-) -> Array:
-    """The signal that scatter adds to each bin, from the signals without and with the patient."""
-    v_mm, gather_rows, spread_rows = _cells(geometry.v_edges_mm)
-    u_mm, gather_columns, spread_columns = _cells(geometry.u_edges_mm)
-    air, primary = (gather_rows @ (bins @ gather_columns.T) for bins in (air_kev, primary_kev))
-    thickness_mm = np.log((air + 1e-20) / (primary + 1e-20)) / WATER_PER_MM
-    u, v = (axis.ravel() for axis in np.meshgrid(u_mm, v_mm))
-    apart_mm = np.hypot(u[:, None] - u, v[:, None] - v)
-    kernels = slab_kernels(geometry.source_detector_mm - geometry.source_axis_mm)
-    # Kernels fall off with thickness nearly as the primary beam does, so that part is taken out.
-    per_primary = kernels * np.exp(WATER_PER_MM * THICKNESSES_MM)[:, None]
-    total = np.zeros((len(air), len(u)), np.float32)
-    for hat, kernel in zip(np.eye(len(kernels))[1:], per_primary[1:], strict=True):
-        source = (primary * np.interp(thickness_mm, THICKNESSES_MM, hat)).astype(np.float32)
-        spread = np.exp(np.interp(apart_mm, RADII_MM, np.log(kernel)), dtype=np.float32)
-        total += source.reshape(len(air), -1) @ spread
-    total *= grid_transmission * geometry.bin_area_mm2
-    return spread_rows @ total.reshape(air.shape) @ spread_columns.T
+_VOXEL_MM = 6.0
+_EMPTY_HU = -900.0
+_SECTOR_DEG = 8.0
+_CELL_MM = 20.0
+_BLUR_CELLS = 1.2
+_HISTORIES = 1_000_000
+_FEWEST_HISTORIES, _MOST_HISTORIES = 1000, 16_000
+"""In each of a sector's two batches."""
+_GROWTH = 0.3
+"""Scatter over primary grows about as the attenuation to this power, less 1."""
 
 
-def _cells(edges_mm: Array) -> tuple[Array, Array, Array]:
-    """Coarse cells' centres, the [cells, bins] that sums into them, and [bins, cells] back."""
-    centers_mm = (edges_mm[1:] + edges_mm[:-1]) / 2
-    count = int(np.clip(round(np.ptp(edges_mm) / _CELL_MM), 1, len(centers_mm)))
-    gather = np.arange(len(centers_mm)) * count // len(centers_mm) == np.arange(count)[:, None]
-    cells_mm = gather @ centers_mm / gather.sum(axis=1)
-    spread = np.stack([np.interp(centers_mm, cells_mm, unit) for unit in np.eye(count)], axis=1)
-    return cells_mm, gather.astype(np.float32), spread.astype(np.float32)
+class Scatterer:
+    """The patient `ct`, continued past its ends, as a source of scatter."""
+
+    def __init__(self, ct: Volume, table: HounsfieldTable) -> None:
+        self._ct, self._table = ct, table
+        self._phantoms: dict[float, Phantom] = {}
+
+    def sums(
+        self,
+        exposure: Exposure,
+        air_kev: Array,
+        primary_kev: Array,
+        detector_response: bool,
+        seed: int,
+        progress: Progress = silent,
+    ) -> tuple[Array, float]:
+        """The photons detected behind the grid, their keV and keV², as [3, views, rows, columns].
+
+        Also gives the relative standard error of their mean level. The signals without and with
+        the patient only carry a sector's scatter over to its views, whose exposures may differ.
+        """
+        geometry, detector = exposure.geometry, exposure.device.scanner.detector
+        views = geometry.shape[0]
+        sectors = int(np.clip(round(np.ptp(geometry.angle_deg) / _SECTOR_DEG), 1, views))
+        starts = np.arange(sectors) * views // sectors
+        sources, lines_kev, photons = exposure.gathered(starts)
+        rows, columns = (
+            math.ceil(np.ptp(edges_mm) / _CELL_MM)
+            for edges_mm in (geometry.v_edges_mm, geometry.u_edges_mm)
+        )
+        phantom = self._phantom(float(lines_kev[-1]))
+        detected = None
+        if detector_response:
+            detected = detected_shares(detector, table_energies_kev(phantom))
+        count = int(np.clip(_HISTORIES // (2 * sectors), _FEWEST_HISTORIES, _MOST_HISTORIES))
+
+        def work(batch: int, random: np.random.Generator) -> Array:
+            sector = slice(batch // 2, batch // 2 + 1)
+            view = sources.of_views(sector)
+            source = BinSource(view, lines_kev, photons[:, sector])
+            collisions = phantom.transport(*source.draw(count, random), random, with_flights=True)
+            found = scatter_sums(
+                phantom, collisions, view.rebinned(rows, columns), random, detected
+            )
+            return found * (source.photons / count)
+
+        halves = np.reshape(
+            list(run_batches(work, 2 * sectors, seed, progress)), (sectors, 2, 3, rows, columns)
+        )
+        strength = np.array([_strength(*pair) for pair in zip(air_kev, primary_kev, strict=True)])
+        of_sector = np.add.reduceat(strength, starts)
+        lit = of_sector > 0
+        if not lit.any():
+            return np.zeros((3, *geometry.shape), np.float32), 0.0
+        cells = halves[lit].mean(axis=1) / of_sector[lit, None, None, None]
+        cells = np.tensordot(_smoothing(sectors, views, lit) * strength[:, None], cells, 1)
+        down, across = _smoothing(rows, geometry.shape[1]), _smoothing(columns, geometry.shape[2])
+        cells *= detector.grid_scatter_transmission * rows * columns / air_kev[0].size
+        sums = down @ cells.swapaxes(0, 1).astype(np.float32) @ across.T
+        first, second = halves[lit, :, 1].sum(axis=(2, 3)).T
+        error = np.linalg.norm((first - second) / (first + second + 1e-300)) / lit.sum()
+        return np.maximum(sums, 0, out=sums), float(error)
+
+    def _phantom(self, max_kev: float) -> Phantom:
+        if max_kev not in self._phantoms:
+            self._phantoms[max_kev] = ContinuedCt(_coarse(self._ct), self._table, max_kev).phantom
+        return self._phantoms[max_kev]
 
 
-@functools.cache
-def slab_kernels(axis_detector_mm: float) -> Array:
-    """[thicknesses, radii]: scattered energy per mm² at the detector, over the pencil's energy.
-
-    The slab is centred on the axis. Every collision is scored at every radius, so that a few
-    photons are enough.
-    """
-    rng = np.random.default_rng(0)
-    compton, rayleigh = _per_steradian(xraylib.DCS_Compt), _per_steradian(xraylib.DCS_Rayl)
-    rings_sr = -2 * np.pi * np.diff(np.cos(_ANGLE_EDGES_RAD))
-    cumulative = np.cumsum(np.hstack([compton * rings_sr, rayleigh * rings_sr]), axis=1)
-    attenuation = WATER.attenuation_per_mm(_ENERGIES_KEV)
-
-    def per_mm(energy_kev: Array) -> Array:
-        return np.interp(energy_kev, _ENERGIES_KEV, attenuation)
-
-    kernels = np.zeros((len(THICKNESSES_MM), len(RADII_MM)))
-    for index, thickness_mm in list(enumerate(THICKNESSES_MM))[1:]:
-        gap_mm = max(axis_detector_mm - thickness_mm / 2, _LEAST_GAP_MM)
-        targets = np.c_[RADII_MM, 0 * RADII_MM, np.full(len(RADII_MM), thickness_mm + gap_mm)]
-        # First collisions are spread evenly, since the deep ones matter as much as the shallow.
-        depth_mm = (np.arange(_PHOTONS) + 0.5) * thickness_mm / _PHOTONS
-        weight = WATER_PER_MM * np.exp(-WATER_PER_MM * depth_mm) * thickness_mm / _PHOTONS
-        heading = np.tile([0.0, 0.0, 1.0], (_PHOTONS, 1))
-        place, energy = heading * depth_mm[:, None], np.full(_PHOTONS, REFERENCE_KEV)
-        while len(place):
-            row = np.abs(energy[:, None] - _ENERGIES_KEV).argmin(axis=1)
-            way = targets - place[:, None]
-            range_mm = np.linalg.norm(way, axis=2)
-            cos = np.clip(np.einsum("nrx,nx->nr", way, heading) / range_mm, -1, 1)
-            ring = np.searchsorted(_ANGLE_EDGES_RAD[1:-1], np.arccos(cos))
-            exit_mm = (thickness_mm - place[:, 2:]) * range_mm / way[..., 2]
-            share = (weight / attenuation[row])[:, None] * way[..., 2] / range_mm**3
-            before = energy[:, None]
-            for table, after in ((compton, _after_compton(before, cos)), (rayleigh, before)):
-                arriving = after / REFERENCE_KEV * np.exp(-per_mm(after) * exit_mm)
-                kernels[index] += (share * table[row[:, None], ring] * arriving).sum(axis=0)
-
-            scattering = cumulative[row, -1]
-            weight = weight * scattering / attenuation[row]
-            drawn = (cumulative[row] < (rng.random(len(row)) * scattering)[:, None]).sum(axis=1)
-            coherent, ring = np.divmod(drawn, len(rings_sr))
-            cos = np.cos(rng.uniform(_ANGLE_EDGES_RAD[ring], _ANGLE_EDGES_RAD[ring + 1]))
-            sideways = np.cross(heading, rng.standard_normal(heading.shape))
-            sideways /= np.linalg.norm(sideways, axis=1, keepdims=True)
-            heading = cos[:, None] * heading + np.sqrt(1 - cos**2)[:, None] * sideways
-            energy = np.where(coherent, energy, _after_compton(energy, cos))
-            place = place + heading * rng.exponential(1 / per_mm(energy))[:, None]
-            alive = (place[:, 2] > 0) & (place[:, 2] < thickness_mm) & (energy > _ENERGIES_KEV[0])
-            alive &= weight > 1e-9
-            place, heading, energy, weight = (a[alive] for a in (place, heading, energy, weight))
-    return kernels
+def _coarse(ct: Volume) -> Volume:
+    """Without the air around the patient, and with the first index along them."""
+    order = np.roll(np.arange(3), -int(np.abs(ct.grid.axes[:, 2]).argmax()))
+    matter = (ct.values > _EMPTY_HU).any(axis=int(order[0]), keepdims=True)
+    if matter.any():
+        ct = ct.cropped(np.broadcast_to(matter, ct.grid.shape))
+    size_mm = (ct.grid.spacing_mm * ct.grid.shape)[order]
+    slices, rows, columns = np.ceil(size_mm / _VOXEL_MM).astype(int).tolist()
+    shape, center_mm = (slices, rows, columns), ct.grid.corners_mm().mean(axis=0)
+    grid = Grid.centered(shape, size_mm / shape, center_mm, ct.grid.axes[order])
+    return Volume(resample(ct, grid), grid)
 
 
-def _after_compton(energy_kev: Array, cos: Array) -> Array:
-    return energy_kev / (1 + energy_kev / _ELECTRON_KEV * (1 - cos))
+def _strength(air_kev: Array, primary_kev: Array) -> float:
+    """In rough proportion to a view's scatter. Even the air scatters a little."""
+    grown = air_kev**_GROWTH * primary_kev ** (1 - _GROWTH) - primary_kev
+    return float(np.maximum(grown, 0).sum(dtype=float) + 1e-4 * primary_kev.sum(dtype=float))
 
 
-@functools.cache
-def _per_steradian(cross_section: Callable[[int, float, float], float]) -> Array:
-    """[energies, rings]: water's scattering per mm and steradian."""
-
-    def at(angle_rad: float) -> Array:
-        return WATER.coefficient_per_mm(lambda z, e: cross_section(z, e, angle_rad), _ENERGIES_KEV)
-
-    angles_rad = np.maximum((_ANGLE_EDGES_RAD[1:] + _ANGLE_EDGES_RAD[:-1]) / 2, 0.005)
-    return np.stack([at(angle_rad) for angle_rad in angles_rad.tolist()], axis=1)
+def _smoothing(cells: int, bins: int, known: Array | None = None) -> Array:
+    """[bins, known cells]: a line fitted about each bin, since a blur would flatten the edges."""
+    apart = np.arange(cells) + 0.5 - (np.arange(bins)[:, None] + 0.5) * cells / bins
+    apart = apart if known is None else apart[:, known]
+    squares = (apart / _BLUR_CELLS) ** 2
+    weights = np.exp(-0.5 * (squares - squares.min(axis=1, keepdims=True)))
+    weights /= weights.sum(axis=1, keepdims=True)
+    mean = (weights * apart).sum(axis=1, keepdims=True)
+    spread = (weights * (apart - mean) ** 2).sum(axis=1, keepdims=True)
+    return np.asarray(weights * (1 - mean * (apart - mean) / (spread + 0.01)), np.float32)
