@@ -11,6 +11,7 @@ AIR_HU = -1000.0
 ISOCENTER_SOURCES = {
     "option": "as given",
     "plan": "from the RT plan",
+    "setup": "from a set-up beam of the RT plan",
     "point": "from a marked point",
     "pilot": "where the pilot was taken",
     "roi": "the ROI's centre",
@@ -66,7 +67,7 @@ class Isocenter:
 
     name: str
     position_mm: Vector3
-    source: Literal["plan", "point", "pilot"]
+    source: Literal["plan", "setup", "point", "pilot"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,3 +87,7 @@ class Case:
     input_digests: dict[str, str] = field(default_factory=dict)
     """SHA-256 of the inputs that were used, by their role."""
     pilot: Pilot = _PLAIN_CT
+    fractions: int | None = None
+    """How many fractions the RT plan has; None if it is silent, or several plans differ."""
+    prescription_gy: float | None = None
+    """The RT plan's highest target dose over all its fractions; None as for `fractions`."""

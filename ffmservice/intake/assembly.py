@@ -10,6 +10,7 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError, unknown_choice
 from ffmservice.core.progress import Progress, part
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.case import Case, Patient
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.position import POSITIONS
@@ -25,12 +26,18 @@ from ffmservice.intake.sensitivity import check_overlap, read_sensitivity
 
 def patient_of(choice: Choice, selection: Selection) -> tuple[Patient, list[str]]:
     """The patient as the pilot names them, with a position that can be planned; and warnings."""
-    patient, warnings = choice.pilot_file.patient, []
+    patient = choice.pilot_file.patient
+    warnings: list[str] = []
     position = selection.patient_position or patient.position
     treated = sorted({found for plan, _ in choice.plans for found in plan.positions})
     if not position and len(treated) == 1 and treated[0] in POSITIONS:
         position = treated[0]
-        warnings.append(f"The pilot states no patient position; the RT plan's {position} was used.")
+        warnings.append(
+            CodedWarning(
+                "POSITION_FROM_RT_PLAN",
+                f"The pilot states no patient position; the RT plan's {position} was used.",
+            )
+        )
     if position not in POSITIONS:
         stated = f"the patient position {position!r}" if position else "no patient position"
         raise InputError(
@@ -39,11 +46,19 @@ def patient_of(choice: Choice, selection: Selection) -> tuple[Patient, list[str]
             f"Give --patient-position as one of {', '.join(POSITIONS)}.",
         )
     if patient.position and position != patient.position:
-        warnings.append(f"The pilot states the position {patient.position}; {position} was used.")
+        warnings.append(
+            CodedWarning(
+                "POSITION_OVERRIDDEN",
+                f"The pilot states the position {patient.position}; {position} was used.",
+            )
+        )
     if treated and position not in treated and not selection.patient_position:
         warnings.append(
-            f"The RT plan has the patient lie {' or '.join(treated)}, but the pilot {position}. "
-            f"The scan was planned for {position}; --patient-position chooses."
+            CodedWarning(
+                "POSITION_DIFFERS_FROM_RT_PLAN",
+                f"The RT plan has the patient lie {' or '.join(treated)}, but the pilot "
+                f"{position}. The scan was planned for {position}; --patient-position chooses.",
+            )
         )
     # A treatment machine's images often leave out what the planning system knows.
     others = [item.patient for item in choice.structure_sets]
@@ -61,7 +76,10 @@ def add_structures(case: Case, catalog: Catalog, choice: Choice, progress: Progr
         drawn, notes = structures.read_structure_set(catalog, item, step)
         warnings += notes
         warnings += (
-            f"Structure {found.structure.name!r} was left out: its frame of reference differs."
+            CodedWarning(
+                "STRUCTURE_FRAME_DIFFERS",
+                f"Structure {found.structure.name!r} was left out: its frame of reference differs.",
+            )
             for found in drawn
             if not links.reaches(found.frame_uid)
         )
@@ -77,12 +95,26 @@ def add_structures(case: Case, catalog: Catalog, choice: Choice, progress: Progr
         groups.append((item.title, placed))
     merged, notes = structures.merged(groups)
     plans = [(plan, links.transform(frame_uid, plan.title)) for plan, frame_uid in choice.plans]
-    warnings += (f"{plan.title} has no isocentre." for plan, _ in plans if not plan.isocenters)
+    warnings += (
+        CodedWarning(
+            "RT_PLAN_WITHOUT_ISOCENTER",
+            f"{plan.title} has no isocentre.",
+        )
+        for plan, _ in plans
+        if not plan.isocenters
+    )
+    setup, setup_notes = structures.setup_isocenters(plans)
+    isocenters = *structures.plan_isocenters(plans), *setup, *structures.point_isocenters(merged)
+    # Several plans may be rivals or parts of one course, so only what they agree on is known.
+    fractions = {plan.fractions for plan, _ in plans} - {None}
+    doses_gy = {plan.prescription_gy for plan, _ in plans} - {None}
     return replace(
         case,
         structures=tuple(merged),
-        isocenters=(*structures.plan_isocenters(plans), *structures.point_isocenters(merged)),
-        warnings=(*case.warnings, *warnings, *notes),
+        isocenters=isocenters,
+        fractions=fractions.pop() if len(fractions) == 1 else None,
+        prescription_gy=doses_gy.pop() if len(doses_gy) == 1 else None,
+        warnings=(*case.warnings, *warnings, *notes, *setup_notes),
         input_digests=case.input_digests
         | _digests("structures", [item.file for item in choice.structure_sets])
         | _digests("rt_plan", [plan.file for plan, _ in plans]),
@@ -156,7 +188,10 @@ def _add_masks(
     names = {name.casefold() for name in masks}
     kept = [found for found in case.structures if found.name.casefold() not in names]
     warnings = [
-        f"A mask file takes the place of the structure {found.name!r}."
+        CodedWarning(
+            "STRUCTURE_REPLACED",
+            f"A mask file takes the place of the structure {found.name!r}.",
+        )
         for found in case.structures
         if found not in kept
     ]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from ffmservice.core.errors import InputError
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.intake.catalog import Catalog
 from ffmservice.intake.dicom.files import DicomFile, Kind
 from ffmservice.intake.dicom.rtplan import RtPlan
@@ -46,7 +47,7 @@ def check_damage(catalog: Catalog) -> list[str]:
     for file in catalog.damaged:
         if file.kind in _NEEDED_WHOLE:
             raise file.error
-    return [file.error.message for file in catalog.damaged]
+    return [file.warning for file in catalog.damaged]
 
 
 def choose_pilot(catalog: Catalog, selection: Selection) -> Series:
@@ -121,18 +122,36 @@ def choose_companions(
     allow = selection.allow_different_patients
     choice.warnings += check_patients([*pilot_files, *(item.file for item in offered)], allow)
     choice.planning = _named_planning(catalog, selection)
+    sound = offered if wanted else _without_strays(catalog, offered, links)
     choice.structure_sets = wanted or [
         item
-        for group in _fitting_structure_sets(catalog, offered, pilot, choice)
+        for group in _fitting_structure_sets(catalog, sound, pilot, choice)
         for item in _one_rtstruct(catalog, group, _planned_on(catalog, selection), links)
     ]
     for item in choice.structure_sets:
         if not _is_linked(item, choice.links):
-            raise choice.links.unlinked(item.frame_uids[0], item.title)
-    if unused := [item for item in offered if item not in choice.structure_sets]:
+            error = choice.links.unlinked(item.frame_uids[0], item.title)
+            if wanted or not any(_is_linked(other, links) for other in offered):
+                raise error
+            remedy = "Or do without it, and name the structure sets to use with --structure-set."
+            raise InputError(error.reason, f"{error.message} {remedy}")
+    choice.warnings += (
+        CodedWarning(
+            "STRUCTURE_SET_UNUSED",
+            f"{item.title} ({item.file.name}) was not used: nothing ties its frame of reference "
+            "to the pilot's. --structure-set chooses.",
+        )
+        for item in offered
+        if not _is_linked(item, links)
+    )
+    linked = [item for item in offered if _is_linked(item, links)]
+    if unused := [item for item in linked if item not in choice.structure_sets]:
         titles = ", ".join(item.title for item in unused)
         choice.warnings.append(
-            f"Not used, as the references lead elsewhere: {titles}. --structure-set chooses."
+            CodedWarning(
+                "STRUCTURE_SET_UNUSED",
+                f"Not used, as the references lead elsewhere: {titles}. --structure-set chooses.",
+            )
         )
     choice.planning = choice.planning or _find_planning(catalog, pilot, choice)
     if choice.planning is pilot:
@@ -209,6 +228,19 @@ def _registered_later(catalog: Catalog, series: Series, drawn_on: set[Series]) -
 
 def _is_linked(item: StructureSet, links: Links) -> bool:
     return any(map(links.reaches, item.frame_uids))
+
+
+def _without_strays(
+    catalog: Catalog, offered: list[StructureSet], links: Links
+) -> list[StructureSet]:
+    """Leave out those whose frame is not that of the images they name, if a sound one remains."""
+
+    def is_stray(item: StructureSet) -> bool:
+        series = catalog.series_of(item)
+        return bool(series and series.frame_uid not in item.frame_uids)
+
+    kept = [item for item in offered if _is_linked(item, links) or not is_stray(item)]
+    return kept if any(_is_linked(item, links) for item in kept) else offered
 
 
 def _fitting_structure_sets(
@@ -297,8 +329,11 @@ def _choose_plans(
             chosen.append((plan, frame_uid))
         else:
             choice.warnings.append(
-                f"The isocentre of {plan.title} was not used: nothing ties its frame of reference "
-                "to the pilot's."
+                CodedWarning(
+                    "RT_PLAN_UNUSED",
+                    f"The isocentre of {plan.title} was not used: nothing ties its frame of "
+                    "reference to the pilot's.",
+                )
             )
     return chosen
 
@@ -322,10 +357,16 @@ def _check_registrations(catalog: Catalog, choice: Choice) -> None:
             ):
                 raise deformable_refused(item)
             choice.warnings.append(
-                f"{item.title} was not applied: deformable REG is not supported."
+                CodedWarning(
+                    "REGISTRATION_UNUSED",
+                    f"{item.title} was not applied: deformable REG is not supported.",
+                )
             )
         elif item.moves_within_frame and choice.links.frame_uid in item.to_own_frame:
             choice.warnings.append(
-                f"{item.title} moves images within one frame of reference. That was not applied: "
-                "images that share a frame of reference are taken to be aligned."
+                CodedWarning(
+                    "REGISTRATION_UNUSED",
+                    f"{item.title} moves images within one frame of reference. That was not "
+                    "applied: images that share a frame of reference are taken to be aligned.",
+                )
             )

@@ -7,6 +7,7 @@ from typing import Any
 
 from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress, part, silent
+from ffmservice.core.warnings import CodedWarning, code_of
 from ffmservice.dose.organs.naming import assign_tissues
 from ffmservice.geometry.case import Isocenter, Patient, Structure
 from ffmservice.geometry.grid import Grid, Volume
@@ -76,7 +77,7 @@ def inspect_inputs(
                 raise
             found = _as_files(*arguments)
             found.obstacle = error
-            found.warnings.insert(0, error.message)
+            found.warnings.insert(0, CodedWarning(error.reason, error.message))
         return _describe(catalog, found)
 
 
@@ -112,7 +113,7 @@ def _as_files(
     progress: Progress,
 ) -> _Findings:
     volume = read_sensitivity(Path(sensitivity)).volume if sensitivity else None
-    found = _Findings([], [], volume, [file.error.message for file in catalog.damaged])
+    found = _Findings([], [], volume, [file.warning for file in catalog.damaged])
     steps = len(catalog.series) + len(catalog.structure_sets)
     parts = (part(progress, index / steps, (index + 1) / steps) for index in range(steps))
     for series in catalog.series:
@@ -121,7 +122,7 @@ def _as_files(
         except InputError as error:
             if error.reason not in _OBSTACLES and len(catalog.series) == 1:
                 raise
-            found.warnings.append(error.message)
+            found.warnings.append(CodedWarning(error.reason, error.message))
     for item in catalog.structure_sets:
         drawn, warnings = structures.read_structure_set(catalog, item, next(parts))
         found.structures += (each.structure for each in drawn)
@@ -130,7 +131,10 @@ def _as_files(
         label = selection.mask_labels.get(name)
         found.structures.append(read_mask(name, Path(masks[name]), label)[0])
     found.warnings += structures.structure_warnings(found.structures, None)
-    found.isocenters += structures.plan_isocenters([(plan, None) for plan in catalog.plans])
+    plans = [(plan, None) for plan in catalog.plans]
+    setup, warnings = structures.setup_isocenters(plans)
+    found.warnings += warnings
+    found.isocenters += *structures.plan_isocenters(plans), *setup
     found.isocenters += structures.point_isocenters(found.structures)
     return found
 
@@ -144,6 +148,7 @@ def _describe(catalog: Catalog, found: _Findings) -> dict[str, Any]:
 
     obstacle, sensitivity = found.obstacle, found.sensitivity
     assignments = assign_tissues(found.structures)
+    warnings = list(dict.fromkeys(found.warnings))
     return {
         "plannable": obstacle is None,
         "obstacle": obstacle and {"reason": obstacle.reason, "message": obstacle.message},
@@ -160,7 +165,10 @@ def _describe(catalog: Catalog, found: _Findings) -> dict[str, Any]:
                 listed(catalog.structure_sets), catalog.structure_sets, strict=True
             )
         ],
-        "rt_plans": listed(catalog.plans),
+        "rt_plans": [
+            entry | {"fractions": plan.fractions, "prescription_gy": plan.prescription_gy}
+            for entry, plan in zip(listed(catalog.plans), catalog.plans, strict=True)
+        ],
         "registrations": [
             entry | {"kind": str(item.file.kind), "frames_of_reference": sorted(item.to_own_frame)}
             for entry, item in zip(
@@ -185,7 +193,8 @@ def _describe(catalog: Catalog, found: _Findings) -> dict[str, Any]:
         "sensitivity": sensitivity
         and _grid(sensitivity.grid)
         | {"range": [float(sensitivity.values.min()), float(sensitivity.values.max())]},
-        "warnings": list(dict.fromkeys(found.warnings)),
+        "warnings": list(map(str, warnings)),
+        "warning_codes": list(map(code_of, warnings)),
     }
 
 
@@ -201,6 +210,7 @@ def _patients(catalog: Catalog) -> list[dict[str, str]]:
 def _series(series: Series) -> dict[str, Any]:
     return _grid(series.stack.grid) | {
         "kind": "CBCT" if series.cone_beam else "CT",
+        "part": series.part,
         "images": sum(map(len, series.places)),
         "date": series.taken[:8],
         "patient_position": series.patient.position,

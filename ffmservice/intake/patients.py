@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 
 from ffmservice.core.errors import InputError
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.case import Patient
 from ffmservice.intake.dicom.files import DicomFile
 
@@ -29,7 +30,12 @@ def check_patients(files: Iterable[DicomFile], allow_different: bool) -> list[st
         if same_patient(one.patient, other.patient):
             continue
         if allow_different:
-            return [f"{one.title} and {other.title} are of different patients, as was allowed."]
+            return [
+                CodedWarning(
+                    "DIFFERENT_PATIENTS_ALLOWED",
+                    f"{one.title} and {other.title} are of different patients, as was allowed.",
+                )
+            ]
         raise InputError(
             "DIFFERENT_PATIENTS",
             f"The inputs are of different patients: {_who(one)}, but {_who(other)}. Give one "

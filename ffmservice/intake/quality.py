@@ -3,6 +3,7 @@
 import numpy as np
 
 from ffmservice.core.arrays import Array
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.pilot import TRUNCATED
 
@@ -17,22 +18,34 @@ _MOST_SLICES_SAMPLED = 64
 
 
 def image_warnings(ct: Volume, field_of_view_mm: float, title: str) -> list[str]:
-    found = []
+    found: list[str] = []
     sample = ct.values[:: -(-len(ct.values) // _MOST_SLICES_SAMPLED)]
     if sample.min() > -500:
-        found.append(f"{title} holds no air: its lowest value is {sample.min():.0f}. Is it in HU?")
+        found.append(
+            CodedWarning(
+                "NO_AIR",
+                f"{title} holds no air: its lowest value is {sample.min():.0f}. Is it in HU?",
+            )
+        )
     elif share := _share_cut_off(sample, ct.grid.spacing_mm[1:], field_of_view_mm):
         found.append(
-            f"The body, or what it lies on, is {TRUNCATED} by the field of view of {title} "
-            f"in {share:.0%} of its slices. Rays there are more attenuated than the image shows."
+            CodedWarning(
+                "BODY_CUT_OFF",
+                f"The body, or what it lies on, is {TRUNCATED} by the field of view of {title} "
+                f"in {share:.0%} of its slices. Rays there are more attenuated than the image "
+                "shows.",
+            )
         )
     metal_voxels = sum(np.count_nonzero(image >= _METAL_HU) for image in ct.values)
     metal_cc = metal_voxels * ct.grid.voxel_volume_mm3 / 1000
     if metal_cc >= _LEAST_METAL_CC:
         found.append(
-            f"{title} seems to hold metal: {metal_cc:.2f} cc is above {_METAL_HU:.0f} HU. "
-            "Unless --hounsfield-table names it, it counts as dense bone, so the rays behind it "
-            "are darker than planned."
+            CodedWarning(
+                "METAL",
+                f"{title} seems to hold metal: {metal_cc:.2f} cc is above {_METAL_HU:.0f} HU. "
+                "Unless --hounsfield-table names it, it counts as dense bone, so the rays behind "
+                "it are darker than planned.",
+            )
         )
     return found
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.intake import limits
 
@@ -102,20 +103,26 @@ class Stack:
 
     def warnings(self) -> list[str]:
         """What `assemble` does beyond stacking."""
-        found = []
+        found: list[str] = []
         if not self._even:
             found.append(
-                f"The slice spacing of {self._title} is uneven, or slices are missing: gaps run "
-                f"from {self._gaps_mm.min():.3g} to {self._gaps_mm.max():.3g} mm, the widest after "
-                f"slice {self._gaps_mm.argmax() + 1}. It was resampled to "
-                f"{self.grid.spacing_mm[0]:.3g} mm."
+                CodedWarning(
+                    "SLICES_UNEVEN",
+                    f"The slice spacing of {self._title} is uneven, or slices are missing: gaps "
+                    f"run from {self._gaps_mm.min():.3g} to {self._gaps_mm.max():.3g} mm, the "
+                    f"widest after slice {self._gaps_mm.argmax() + 1}. It was resampled to "
+                    f"{self.grid.spacing_mm[0]:.3g} mm.",
+                )
             )
         if self._sheared:
             drift_mm = np.linalg.norm(np.ptp(self._shifts, axis=0) * self._first.spacing_mm)
             tilt_deg = np.degrees(np.arctan2(drift_mm, self.depths_mm[-1]))
             found.append(
-                f"The slices of {self._title} are sheared by {tilt_deg:.1f}°, as by a gantry tilt. "
-                "They were resampled to a rectangular grid."
+                CodedWarning(
+                    "SLICES_SHEARED",
+                    f"The slices of {self._title} are sheared by {tilt_deg:.1f}°, as by a gantry "
+                    "tilt. They were resampled to a rectangular grid.",
+                )
             )
         return found
 

@@ -1,5 +1,6 @@
 """The structures and isocentres of a case, in the pilot's frame of reference."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -9,6 +10,7 @@ import numpy as np
 
 from ffmservice.core.arrays import Array, Vector3
 from ffmservice.core.progress import Progress
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.case import Isocenter, Structure
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.intake.catalog import Catalog
@@ -43,8 +45,11 @@ def read_structure_set(
     drawn = [i for i in drawn if not is_empty(i.structure) or i.structure.name not in filled]
     counts = Counter(item.structure.name for item in drawn)
     warnings += (
-        f"{count} structures of {structure_set.title} are called {name!r}. "
-        "Each has its number added to its name."
+        CodedWarning(
+            "STRUCTURE_NAME_REPEATED",
+            f"{count} structures of {structure_set.title} are called {name!r}. "
+            "Each has its number added to its name.",
+        )
         for name, count in counts.items()
         if count > 1
     )
@@ -77,13 +82,16 @@ def _moved_point(point_mm: Vector3, transform: Array) -> Vector3:
 def merged(groups: Iterable[tuple[str, list[Structure]]]) -> tuple[list[Structure], list[str]]:
     """Join the structures of several titled sources. Of two with one name, the first is kept."""
     kept: dict[str, Structure] = {}
-    warnings = []
+    warnings: list[str] = []
     for title, structures in groups:
         taken = {name.casefold() for name, found in kept.items() if not is_empty(found)}
         if clashes := [repr(s.name) for s in structures if s.name.casefold() in taken]:
             warnings.append(
-                f"From {title}, {', '.join(clashes)} were left out: structures of the same name "
-                "come before them. --structure-set sets the order."
+                CodedWarning(
+                    "STRUCTURE_NAME_TAKEN",
+                    f"From {title}, {', '.join(clashes)} were left out: structures of the same "
+                    "name come before them. --structure-set sets the order.",
+                )
             )
         kept |= {s.name: s for s in structures if s.name.casefold() not in taken}
     return list(kept.values()), warnings
@@ -100,6 +108,32 @@ def plan_isocenters(plans: Sequence[tuple[RtPlan, Array | None]]) -> list[Isocen
             matrix = np.eye(4) if transform is None else transform
             found.append(Isocenter(name, _moved_point(isocenter.position_mm, matrix), "plan"))
     return _distinct(found)
+
+
+def setup_isocenters(
+    plans: Sequence[tuple[RtPlan, Array | None]],
+) -> tuple[list[Isocenter], list[str]]:
+    """The set-up beams that aim elsewhere than their plan's treatment does; and warnings."""
+    found: list[Isocenter] = []
+    warnings: list[str] = []
+    for plan, transform in plans:
+        matrix = np.eye(4) if transform is None else transform
+        for beam in plan.setup_isocenters:
+            apart_mm = min(math.dist(beam.position_mm, i.position_mm) for i in plan.isocenters)
+            if apart_mm <= _SAME_ISOCENTER_MM:
+                continue
+            taken = any(other.name == beam.name for other in found)
+            name = f"{beam.name} ({len(found) + 1})" if taken else beam.name
+            found.append(Isocenter(name, _moved_point(beam.position_mm, matrix), "setup"))
+            warnings.append(
+                CodedWarning(
+                    "SETUP_ISOCENTER_DIFFERS",
+                    f"The set-up beam {beam.name!r} of {plan.title} has its isocentre "
+                    f"{apart_mm:.1f} mm from the treatment's. The treatment's is the default, and "
+                    f"--isocenter {name!r} takes the set-up beam's.",
+                )
+            )
+    return found, warnings
 
 
 def point_isocenters(structures: Sequence[Structure]) -> list[Isocenter]:
@@ -138,9 +172,14 @@ def share_outside(coverage: Volume, grid: Grid) -> float:
 
 def structure_warnings(structures: Sequence[Structure], grid: Grid | None) -> list[str]:
     """Name the structures that are empty, or reach past the images on `grid`."""
-    warnings = []
+    warnings: list[str] = []
     if empty := [repr(structure.name) for structure in structures if is_empty(structure)]:
-        warnings.append(f"These structures are empty: {', '.join(empty)}.")
+        warnings.append(
+            CodedWarning(
+                "STRUCTURES_EMPTY",
+                f"These structures are empty: {', '.join(empty)}.",
+            )
+        )
     clipped = [
         f"{structure.name!r} ({share:.0%})"
         for structure in structures
@@ -148,5 +187,10 @@ def structure_warnings(structures: Sequence[Structure], grid: Grid | None) -> li
         if (share := share_outside(structure.coverage, grid)) >= _NOTABLE_SHARE
     ]
     if clipped:
-        warnings.append(f"These structures lie partly outside the images: {', '.join(clipped)}.")
+        warnings.append(
+            CodedWarning(
+                "STRUCTURES_OUTSIDE_IMAGES",
+                f"These structures lie partly outside the images: {', '.join(clipped)}.",
+            )
+        )
     return warnings

@@ -8,6 +8,7 @@ import pytest
 from pydicom import Dataset, FileMetaDataset, uid
 
 from ffmservice.core.errors import InputError
+from ffmservice.core.warnings import code_of
 from ffmservice.intake.reader import read_case
 from ffmservice.intake.selection import Selection
 
@@ -300,6 +301,10 @@ def centroid_mm(structure):
     weights = structure.coverage.values.astype(float)
     indices = [np.average(index, weights=weights) for index in np.indices(weights.shape, np.int16)]
     return structure.coverage.grid.to_patient(indices)
+
+
+def codes(case):
+    return [code_of(warning) for warning in case.warnings]
 
 
 def warned(case, words):

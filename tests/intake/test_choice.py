@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from pydicom import uid
 
+from ffmservice.planning.model.regions import choose_isocenter
 from tests.intake import clinic
 from tests.intake.clinic import (
     FRAME,
@@ -77,6 +78,18 @@ def test_structures_from_another_frame_are_refused(tmp_path):
     assert FRAME in message and OTHER_FRAME in message and "REG" in message
 
 
+@pytest.mark.parametrize("pilot", ["CT", "CBCT"])
+@pytest.mark.parametrize("sound_names_the_images", [True, False])
+def test_a_sound_structure_set_is_used_beside_a_stray_one(tmp_path, pilot, sound_names_the_images):
+    images = ct_series()
+    sound = rtstruct(images if sound_names_the_images else ct_series())
+    foreign = ct_series(frame=OTHER_FRAME, SeriesInstanceUID=images[0].SeriesInstanceUID)
+    stray = rtstruct(foreign, {"Other": clinic.box_loops()}, StructureSetLabel="Stray")
+    case = read(tmp_path, images, sound, stray, cbct_series() if pilot == "CBCT" else [])
+    assert list(by_name(case)) == ["PTV"] and warned(case, "RTSTRUCT 'Stray'")
+    refused("FRAME_OF_REFERENCE_MISMATCH", tmp_path, structure_sets="Stray")
+
+
 def test_images_that_lost_their_frame_keep_the_structures_drawn_on_them(tmp_path):
     images = ct_series()
     dataset = rtstruct(images)
@@ -95,8 +108,61 @@ def test_isocentres_of_plans_come_before_those_of_points(tmp_path, ion):
     assert [(found.name, found.position_mm, found.source) for found in case.isocenters] == [
         ("Boost: AP", (1, 2, 3), "plan"),
         ("Boost: Low", (1, 2, -9), "plan"),
+        ("Setup kV", (0, 0, 0), "setup"),
         ("ISO 1", (4, 5, 6), "point"),
     ]
+
+
+def test_a_set_up_beam_that_aims_elsewhere_is_offered_and_warned_of(tmp_path):
+    images = ct_series()
+    structures = rtstruct(images)
+    beams = {"AP": (1, 2, 3), "Setup kV": (1, 2, 3.1), "Setup CBCT": (61, 2, 3)}
+    case = read(tmp_path, images, structures, rt_plan(structures, beams))
+    assert clinic.codes(case).count("SETUP_ISOCENTER_DIFFERS") == 1
+    assert warned(case, "'Setup CBCT' of RT plan 'Boost' has its isocentre 60.0 mm from")
+    assert choose_isocenter(case, None, None, case.ct) == ((1, 2, 3), "plan")
+    assert choose_isocenter(case, None, "setup cbct", case.ct) == ((61, 2, 3), "setup")
+
+
+def course(structures, fractions, references, **values):
+    plan = rt_plan(structures, {"A": (1, 2, 3)}, **values)
+    plan.FractionGroupSequence = [clinic.item(NumberOfFractionsPlanned=n) for n in fractions]
+    plan.DoseReferenceSequence = [
+        clinic.item(
+            DoseReferenceStructureType=shape, DoseReferenceType=kind, TargetPrescriptionDose=gy
+        )
+        for shape, kind, gy in references
+    ]
+    return plan
+
+
+@pytest.mark.parametrize(
+    ("fractions", "references", "expected"),
+    [
+        ([30], [("SITE", "TARGET", 54), ("VOLUME", "TARGET", 60)], (30, 60)),
+        ([25, 5], [("COORDINATES", "TARGET", 61.3), ("SITE", "TARGET", 60)], (30, 60)),
+        ([5], [("COORDINATES", "TARGET", 36.25), ("VOLUME", "ORGAN_AT_RISK", 45)], (5, 36.25)),
+        ([None], [("SITE", "TARGET", None)], (None, None)),
+        ([-3], [("SITE", "TARGET", 6000)], (None, None)),
+    ],
+)
+def test_the_course_is_read_from_the_plan(tmp_path, fractions, references, expected):
+    images = ct_series(SHORT)
+    structures = rtstruct(images)
+    case = read(tmp_path, images, structures, course(structures, fractions, references))
+    assert (case.fractions, case.prescription_gy) == expected
+
+
+def test_plans_that_differ_give_no_course_until_one_is_named(tmp_path):
+    images = ct_series(SHORT)
+    structures = rtstruct(images)
+    plans = [
+        course(structures, [n], [("SITE", "TARGET", 2 * n)], RTPlanLabel=f"P{n}") for n in (25, 8)
+    ]
+    case = read(tmp_path, images, structures, plans)
+    assert (case.fractions, case.prescription_gy) == (None, None)
+    case = read(tmp_path, rt_plan="P8")
+    assert (case.fractions, case.prescription_gy) == (8, 16)
 
 
 def test_several_plans_offer_their_isocentres_until_one_is_named(tmp_path):
@@ -180,7 +246,8 @@ def test_a_registered_ct_is_the_pilot_only_if_it_is_newer(tmp_path, date, frame)
 
 def test_a_cbct_in_another_frame_needs_a_registration_even_with_structures_of_its_own(tmp_path):
     cbct = cbct_series(frame=OTHER_FRAME)
-    refused("FRAME_OF_REFERENCE_MISMATCH", tmp_path, planning_files(), cbct, rtstruct(cbct))
+    files = planning_files(), cbct, rtstruct(cbct)
+    assert "--structure-set" in refused("FRAME_OF_REFERENCE_MISMATCH", tmp_path, *files)
 
 
 def test_registrations_that_disagree_need_a_choice(tmp_path):

@@ -51,7 +51,7 @@ def _print_report(report: dict[str, Any]) -> None:
         ("Series", "Kind", "Label", "Date", "Position", "Voxels (z, y, x)", "Spacing (mm)", "Use"),
         (
             (
-                *(volume["number"], volume["kind"], volume["label"] or volume["uid"]),
+                *(volume["number"], volume["kind"], _label(volume)),
                 *(volume["date"], volume["patient_position"]),
                 *(_joined(volume["shape"], " × "), _joined(volume["spacing_mm"], " × ")),
                 volume["use"] or "",
@@ -71,6 +71,11 @@ def _print_report(report: dict[str, Any]) -> None:
                 for item in report[key]
             ),
         )
+    for plan in report["rt_plans"]:
+        dose = plan["prescription_gy"] and f"{plan['prescription_gy']:.4g} Gy"
+        count = plan["fractions"] and f"{plan['fractions']} fraction{'s' * (plan['fractions'] > 1)}"
+        if dose or count:
+            print(f"RT plan {plan['number']} has {' in '.join(filter(None, (dose, count)))}.")
     _section(
         ("Structure", "Volume (cc)", "Tissue", "Why"),
         (
@@ -99,6 +104,11 @@ def _section(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     if rows := list(rows):
         print()
         terminal.print_table(header, rows)
+
+
+def _label(volume: dict[str, Any]) -> str:
+    label: str = volume["label"] or volume["uid"]
+    return f"{label} ({volume['part']})" if volume["part"] else label
 
 
 def _joined(values: Iterable[float], separator: str) -> str:

@@ -12,6 +12,7 @@ from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.core.kernels import in_parallel
 from ffmservice.core.progress import Progress, silent
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.case import AIR_HU
 from ffmservice.geometry.grid import Volume
 from ffmservice.intake.dicom.files import DicomFile, damaged, joint_digest, reading
@@ -70,16 +71,23 @@ def load_ct(series: Series, progress: Progress = silent) -> LoadedCt:
         reconstruction = series.first.group("CTReconstructionSequence")
         diameter_mm = number(reconstruction, "ReconstructionDiameter", 0)
         lossy = any(text(file.header, "LossyImageCompression") == "01" for file in files)
+    title, overlapped, odd = series.title, series.images_overlapped, series.images_left_out
     notes = {
-        f"{copies} duplicate images of {series.title} were left out.": copies,
-        f"{series.images_left_out} images of {series.title} differ from the rest in size, "
-        "direction or frame of reference, and were left out.": series.images_left_out,
-        f"{series.title} has been through lossy compression, which changes its HU.": lossy,
-        f"{series.title} has the unknown Rescale Type {odd_unit!r}. It was read as HU.": odd_unit,
+        "IMAGES_DUPLICATED": copies and f"{copies} duplicate images of {title} were left out.",
+        "ACQUISITIONS_OVERLAP": overlapped
+        and f"{overlapped} images of {title} lie where another acquisition does, "
+        "and were left out.",
+        "IMAGES_LEFT_OUT": odd
+        and f"{odd} images of {title} differ from the rest in size, direction or frame of "
+        "reference, and were left out.",
+        "LOSSY_COMPRESSION": lossy
+        and f"{title} has been through lossy compression, which changes its HU.",
+        "RESCALE_TYPE_UNKNOWN": odd_unit
+        and f"{title} has the unknown Rescale Type {odd_unit!r}. It was read as HU.",
     }
     warnings = (
         *series.stack.warnings(),
-        *(note for note, applies in notes.items() if applies),
+        *(CodedWarning(code, str(note)) for code, note in notes.items() if note),
         *image_warnings(volume, diameter_mm, series.title),
     )
     return LoadedCt(volume, joint_digest(file.digest for file in files), warnings)

@@ -15,6 +15,7 @@ from pydicom.dataset import Dataset, FileDataset
 from pydicom.filereader import read_dataset, read_partial
 
 from ffmservice.core.errors import FfmError, InputError
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.case import STUDY_KEYWORDS, Patient, Sex
 from ffmservice.intake import limits
 from ffmservice.intake.dicom.values import text
@@ -139,6 +140,10 @@ class DamagedFile:
     kind: Kind
     uid: str
     error: InputError
+
+    @property
+    def warning(self) -> str:
+        return CodedWarning(self.error.reason, self.error.message)
 
 
 def damaged(name: str, cause: object) -> InputError:

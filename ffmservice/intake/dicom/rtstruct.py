@@ -9,6 +9,7 @@ from pydicom.dataset import Dataset
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.intake import limits
 from ffmservice.intake.contours import Outline, fill, sort_loops
 from ffmservice.intake.dicom.files import reading
@@ -52,8 +53,12 @@ def read_rtstruct(
                 planes = Slicing.even(normal, usual_mm or _ASSUMED_SPACING_MM)
                 if not usual_mm:
                     warnings.append(
-                        f"Structure {roi.name!r} has one plane, and the images it was drawn on are "
-                        f"not here. It was given a thickness of {_ASSUMED_SPACING_MM} mm."
+                        CodedWarning(
+                            "THICKNESS_ASSUMED",
+                            f"Structure {roi.name!r} has one plane, and the images it was drawn "
+                            f"on are not here. It was given a thickness of {_ASSUMED_SPACING_MM} "
+                            "mm.",
+                        )
                     )
             coverage = fill(outline, planes, budget)
         skipped = {
@@ -62,7 +67,10 @@ def read_rtstruct(
             "do not lie parallel to its other contours": outline.skew,
         }
         warnings += (
-            f"Structure {roi.name!r}: contours that {fault} were left out ({count})."
+            CodedWarning(
+                "CONTOURS_LEFT_OUT",
+                f"Structure {roi.name!r}: contours that {fault} were left out ({count}).",
+            )
             for fault, count in skipped.items()
             if count
         )
@@ -115,8 +123,12 @@ def _parse(structure_set: StructureSet, progress: Progress) -> tuple[list[_Roi],
         with reading(file.name):
             for contour in contours.pop(roi.number, ()):
                 _add_contour(roi, contour)
-    warnings = [
-        f"{title} has contours for ROI number {key}, which it does not name. They were left out."
+    warnings: list[str] = [
+        CodedWarning(
+            "CONTOURS_UNNAMED",
+            f"{title} has contours for ROI number {key}, which it does not name. They were left "
+            "out.",
+        )
         for key, group in contours.items()
         if group
     ]

@@ -1,9 +1,8 @@
 """Sorting CT images into volumes, by their geometry."""
 
 import functools
-import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,16 +10,11 @@ import numpy as np
 from ffmservice.geometry.case import Patient
 from ffmservice.intake.dicom.files import DicomFile, Kind, reading
 from ffmservice.intake.dicom.frames import Frame, stated_spacing_mm
+from ffmservice.intake.dicom.imagers import is_treatment_imager
+from ffmservice.intake.dicom.passes import Pass, split_passes
 from ffmservice.intake.dicom.values import text
 from ffmservice.intake.slabs import Slicing
 from ffmservice.intake.stack import Stack, by_depth
-
-_CONE_BEAM = re.compile(
-    r"CBCT|cone.?beam|MVCT|Patient Verification|On.?Board Imag|(?<![a-z])(OBI|XVI)(?![a-z])"
-    r"|Halcyon|Ethos|^RDS$",
-    re.IGNORECASE,
-)
-_DESCRIBING = ("ManufacturerModelName", "SeriesDescription", "ProtocolName", "ImageType")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +30,9 @@ class Series:
     taken: str
     """YYYYMMDDHHMMSS, or as much of it as is known."""
     images_left_out: int = 0
+    part: str = ""
+    """Which phase or pass of its DICOM series it is, if that holds several."""
+    images_overlapped: int = 0
 
     @property
     def first(self) -> Frame:
@@ -56,7 +53,8 @@ class Series:
     @property
     def title(self) -> str:
         kind = "CBCT" if self.cone_beam else "CT"
-        return f"{kind} {self.label!r}" if self.label else f"{kind} series {self.uid}"
+        title = f"{kind} {self.label!r}" if self.label else f"{kind} series {self.uid}"
+        return f"{title} ({self.part})" if self.part else title
 
     @functools.cached_property
     def stack(self) -> Stack:
@@ -104,7 +102,9 @@ def group_series(frames: Iterable[Frame]) -> list[Series]:
         # A lone image of another size or direction is a reference picture, not a volume.
         volumes = [places for places in stacks if len(places) > 1] or stacks[:1]
         left_out = len(members) - sum(len(place) for places in volumes for place in places)
-        found += [_series(uid, phase, left_out) for places in volumes for phase in _phases(places)]
+        for places in volumes:
+            passes = split_passes([frame for place in places for frame in place])
+            found += (_series(uid, each, left_out) for each in passes)
     return sorted(found, key=lambda series: (series.taken, series.uid))
 
 
@@ -120,38 +120,20 @@ def _by_geometry(frames: list[Frame]) -> list[list[Frame]]:
     return [group for alike in groups.values() for group in alike]
 
 
-def _places(frames: list[Frame]) -> list[list[Frame]]:
+def _places(frames: Sequence[Frame]) -> list[list[Frame]]:
     depths_mm = np.array([frame.plane.origin_mm for frame in frames]) @ frames[0].plane.normal
     return [[frames[index] for index in sorted(place)] for place in by_depth(depths_mm)]
 
 
-def _phases(places: list[list[Frame]]) -> list[list[list[Frame]]]:
-    """Split a series that covers every position several times, as 4D and multi-phase scans do."""
-    if min(map(len, places)) == 1:
-        return [places]
-    phases: dict[tuple[str, ...], list[Frame]] = defaultdict(list)
-    for place in places:
-        for frame in place:
-            with reading(frame.file.name):
-                content = frame.group("FrameContentSequence")
-                key = (
-                    text(frame.file.header, "AcquisitionNumber").zfill(12),
-                    text(frame.file.header, "TemporalPositionIdentifier").zfill(12),
-                    text(content, "TemporalPositionIndex").zfill(12),
-                )
-            phases[key].append(frame)
-    split = [_places(phases[key]) for key in sorted(phases)]
-    return split if all(len(phase) == len(places) > 1 for phase in split) else [places]
-
-
-def _series(uid: str, places: list[list[Frame]], left_out: int) -> Series:
+def _series(uid: str, found: Pass, left_out: int) -> Series:
+    places = tuple(map(tuple, _places(found.frames)))
     file = places[0][0].file
     with reading(file.name):
-        cone_beam = any(_CONE_BEAM.search(text(file.header, keyword)) for keyword in _DESCRIBING)
+        cone_beam = is_treatment_imager(file.header)
         moments = (
             date + text(file.header, f"{event}Time")[:6]
             for event in ("Acquisition", "Series", "Content", "Study")
             if (date := text(file.header, f"{event}Date"))
         )
         taken = next(moments, "")
-    return Series(uid, file.label, tuple(map(tuple, places)), cone_beam, taken, left_out)
+    return Series(uid, file.label, places, cone_beam, taken, left_out, found.name, found.overlapped)

@@ -113,7 +113,8 @@ def _planned_patient(catalog: Catalog, selection: Selection) -> Patient:
     if selection.planning_series is not None:
         name = selection.planning_series
         return named(name, catalog.series, "series", "--planning-series").patient
-    for item in catalog.structure_sets:
+    frames = {each.frame_uid for each in catalog.series}
+    for item in sorted(catalog.structure_sets, key=lambda each: frames.isdisjoint(each.frame_uids)):
         drawn_on = [each for each in catalog.series if each.frame_uid in item.frame_uids]
         patient = drawn_on[0].patient if drawn_on else item.patient
         return replace(patient, frame_of_reference_uid=item.frame_uids[0])
