@@ -1,23 +1,27 @@
 """A worker process on this machine, as its parent sees it.
 
-The worker is a fresh interpreter, never a fork. The two exchange pickles over a socket pair that
-no client can reach.
+The worker is a fresh interpreter, never a fork. The two exchange pickles over the worker's standard
+input and output, which every platform has and no client can reach.
 """
 
+import contextlib
 import logging
+import pickle
+import queue
 import subprocess
 import sys
 import threading
 import time
-from multiprocessing.connection import Connection, Pipe
-from typing import Any, Literal
+from typing import IO, Any, Literal
 
 from ffmservice.core.errors import CancelledError
 from ffmservice.service.jobs.pool import Ticket, WorkerLostError
 from ffmservice.service.logs import log
 
 Purpose = Literal["planning", "reports"]
+_Messages = queue.SimpleQueue[tuple[str, Any]]
 
+_WINDOWS_LOW_PRIORITY = getattr(subprocess, "BELOW_NORMAL_PRIORITY_CLASS", 0)
 _POLL_S = 0.05
 _CANCEL_GRACE_S = 0.7
 # A job that only has to make room gets longer: a new worker would take that long to warm up.
@@ -30,7 +34,7 @@ class ProcessRunner:
         self._arguments = [purpose, "warm" if warm_up else "cold"]
         self._lock = threading.Lock()
         self._process: subprocess.Popen[bytes] | None = None
-        self._link: Connection | None = None
+        self._messages: _Messages = queue.SimpleQueue()
         self._started = self._closed = False
         self._plan_ids: list[str] = []
 
@@ -46,18 +50,19 @@ class ProcessRunner:
             if self._closed:
                 raise WorkerLostError("the pool is closed")
             self._started, self._plan_ids = False, []
-            self._link, theirs = Pipe()
-            with theirs:
-                command = [sys.executable, "-P", "-m", "ffmservice.service.jobs.worker"]
-                self._process = subprocess.Popen(
-                    [*command, str(theirs.fileno()), *self._arguments],
-                    pass_fds=[theirs.fileno()],
-                    # Libraries print file names and DICOM values, which the log must not hold.
-                    stdin=subprocess.DEVNULL,
-                    stdout=subprocess.DEVNULL,
-                    stderr=subprocess.DEVNULL,
-                    start_new_session=True,  # Ctrl-C is for the parent to handle
-                )
+            self._kill()  # closes the pipe to an earlier worker
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "ffmservice.service.jobs.worker", *self._arguments],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                # Libraries print file names and DICOM values, which the log must not hold.
+                stderr=subprocess.DEVNULL,
+                start_new_session=True,  # Ctrl-C is for the parent to handle
+                creationflags=_WINDOWS_LOW_PRIORITY if self._arguments[0] == "reports" else 0,
+            )
+            self._messages = queue.SimpleQueue()
+            pipe = self._process.stdout
+            threading.Thread(target=_relay, args=[pipe, self._messages], daemon=True).start()
         kind, cause = self._receive(None)
         if kind != "ready":
             self._kill()
@@ -92,18 +97,21 @@ class ProcessRunner:
             self._kill()
 
     def _send(self, message: object) -> None:
-        assert self._link is not None
+        assert self._process and self._process.stdin
         try:
-            self._link.send(message)
-        except OSError:
+            self._process.stdin.write(pickle.dumps(message))
+            self._process.stdin.flush()
+        except (OSError, ValueError):
             raise self._lost() from None
 
     def _receive(self, timeout_s: float | None) -> tuple[str, Any]:
-        assert self._link is not None
         try:
-            return self._link.recv() if self._link.poll(timeout_s) else ("nothing", None)
-        except (EOFError, OSError):
-            raise self._lost() from None
+            kind, value = self._messages.get(timeout=timeout_s)
+        except queue.Empty:
+            return "nothing", None
+        if kind == "ended":
+            raise self._lost()
+        return kind, value
 
     def _lost(self) -> WorkerLostError:
         status = self._kill()
@@ -114,4 +122,15 @@ class ProcessRunner:
         if self._process is None:
             return None
         self._process.kill()
+        if self._process.stdin:
+            with contextlib.suppress(OSError):
+                self._process.stdin.close()
         return self._process.wait()
+
+
+def _relay(pipe: IO[bytes], messages: _Messages) -> None:
+    """A thread, since Windows cannot wait on a pipe with a timeout."""
+    with pipe, contextlib.suppress(Exception):  # a worker that dies can leave half a message
+        while True:
+            messages.put(pickle.load(pipe))
+    messages.put(("ended", None))

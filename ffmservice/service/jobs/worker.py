@@ -1,12 +1,12 @@
 """The main program of a worker process. `ProcessRunner` starts it."""
 
 import os
+import pickle
 import queue
 import signal
 import sys
 import threading
 import time
-from multiprocessing.connection import Connection
 from pathlib import Path
 
 from ffmservice.core.errors import CancelledError
@@ -17,11 +17,14 @@ _REPORT_NICENESS = 5
 
 
 class _Worker:
-    def __init__(self, link: Connection) -> None:
-        self._link = link
+    def __init__(self) -> None:
+        self._orders, self._answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+        with open(os.devnull, "r+b") as nowhere:  # so that no library reads or prints on the pipes
+            os.dup2(nowhere.fileno(), 0)
+            os.dup2(nowhere.fileno(), 1)
         self._jobs: queue.SimpleQueue[tuple[Job, Path]] = queue.SimpleQueue()
         self._stop = threading.Event()
-        self._sending = threading.Lock()
+        self._sending = threading.RLock()
         self._last_stage, self._last_time = "", 0.0
         threading.Thread(target=self._listen, daemon=True).start()
 
@@ -32,18 +35,18 @@ class _Worker:
             if warm_up:
                 warming.warm_up(purpose)
         except Exception as error:
-            self._link.send(("failed", f"{type(error).__name__}: {error}"))
+            self._send(("failed", f"{type(error).__name__}: {error}"))
             return
-        self._link.send(("ready", ""))
+        self._send(("ready", ""))
         while True:
             outcome = work.attempt(*self._jobs.get(), self._progress, self._early)
-            self._link.send(("done", (outcome, work.warm_plan_ids())))
+            self._send(("done", (outcome, work.warm_plan_ids())))
 
     def _listen(self) -> None:
         """A job clears the stop, and None sets it. Without its parent the worker ends at once."""
         try:
             while True:
-                if message := self._link.recv():
+                if message := pickle.load(self._orders):
                     self._stop.clear()
                     self._jobs.put(message)
                 else:
@@ -51,9 +54,13 @@ class _Worker:
         finally:
             os._exit(1)
 
-    def _early(self, scheduled: Scheduled) -> None:
+    def _send(self, message: tuple[str, object]) -> None:
         with self._sending:
-            self._link.send(("early", scheduled))
+            self._answers.write(pickle.dumps(message))
+            self._answers.flush()
+
+    def _early(self, scheduled: Scheduled) -> None:
+        self._send(("early", scheduled))
 
     def _progress(self, stage: str, done: float) -> None:
         if self._stop.is_set():
@@ -62,12 +69,13 @@ class _Worker:
             now = time.monotonic()
             if stage != self._last_stage or now - self._last_time > _PROGRESS_INTERVAL_S:
                 self._last_stage, self._last_time = stage, now
-                self._link.send(("progress", (stage, float(done))))
+                self._send(("progress", (stage, float(done))))
 
 
 if __name__ == "__main__":
-    # A service manager signals every process of the unit, but the parent decides when jobs end.
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    if sys.argv[2] == "reports":
+    # A service manager or a console signals every process, but the parent decides when jobs end.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    if sys.argv[1] == "reports" and hasattr(os, "nice"):  # on Windows the parent sees to it
         os.nice(_REPORT_NICENESS)
-    _Worker(Connection(int(sys.argv[1]))).serve(sys.argv[2], sys.argv[3] == "warm")
+    _Worker().serve(sys.argv[1], sys.argv[2] == "warm")

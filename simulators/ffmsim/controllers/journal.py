@@ -1,12 +1,12 @@
 """A controller's non-volatile memory: a file for each delivery, which is only appended to."""
 
-import fcntl
 import hashlib
 import struct
 from collections.abc import Sequence
 from pathlib import Path
 
 from ffmservice.core.errors import InputError
+from ffmservice.core.locks import lock_folder
 from ffmservice.delivery.link import frames_per_message
 from ffmservice.v1 import controller_pb2 as pb
 
@@ -19,16 +19,16 @@ class Journal:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+
+        def unusable(cause: str | None) -> InputError:
+            message = f"Cannot use {folder}: {cause}. Choose another --state-dir."
+            return InputError("STATE_DIR_UNUSABLE", message)
+
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            self._lock = (folder / "lock").open("a")
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._lock = lock_folder(folder, unusable("another controller uses it"))
         except OSError as error:
-            busy = isinstance(error, BlockingIOError)
-            cause = "another controller uses it" if busy else error.strerror
-            raise InputError(
-                "STATE_DIR_UNUSABLE", f"Cannot use {folder}: {cause}. Choose another --state-dir."
-            ) from error
+            raise unusable(error.strerror) from error
 
     def append(self, status: pb.ControllerStatus, *frames: pb.FrameReadBack) -> None:
         entry = pb.ReadBackResponse(status=status, frames=frames).SerializeToString()
