@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from ffmservice.cli.terminal import printable
 from ffmservice.core.errors import InputError
 
 
@@ -24,6 +25,15 @@ def command(
         typer.Option(metavar="FILE", help="TLS, clients, controllers and more, as TOML or JSON."),
     ] = None,
     workers: Annotated[int | None, typer.Option(help="Jobs at a time; by default 2.")] = None,
+    busy_status: Annotated[
+        int,
+        typer.Option(
+            min=1,
+            max=255,
+            help="The exit status if the address or the data folder is not free yet, so that a "
+            "service manager can tell this from bad settings and try again.",
+        ),
+    ] = 2,
 ) -> None:
     """Run the gRPC service.
 
@@ -52,7 +62,13 @@ def command(
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
     log_to_stderr(checked.log_level)
-    with Server(checked.anchored(settings.parent if settings else Path())):
-        # A signal may land on another thread, and its handler runs only when this one wakes.
-        while not stop.wait(0.2):
-            pass
+    try:
+        with Server(checked.anchored(settings.parent if settings else Path())):
+            # A signal may land on another thread, and its handler runs only when this one wakes.
+            while not stop.wait(0.2):
+                pass
+    except InputError as error:
+        if error.reason not in ("LISTEN_FAILED", "FOLDER_IN_USE"):
+            raise
+        typer.echo(f"ffm: {printable(error.message)}", err=True)
+        raise typer.Exit(busy_status) from error
