@@ -130,15 +130,19 @@ def recover_delivery(link: Link, record: DeliveryRecord, schedule: Schedule) -> 
     It never resumes. With no account from the controller the outcome is UNCONFIRMED: ask again.
     """
     earlier = Breach(record.stop_cause, record.message) if record.stop_cause else _RESTARTED
-    return _settled_copy(link, record, schedule, earlier)
+    return _settled_copy(link, record, schedule, earlier, may_be_stale=True)
 
 
 def _settled_copy(
-    link: Link, record: DeliveryRecord, schedule: Schedule, breach: Breach
+    link: Link,
+    record: DeliveryRecord,
+    schedule: Schedule,
+    breach: Breach,
+    may_be_stale: bool = False,
 ) -> DeliveryRecord:
     record = copy_for(record, schedule)
     if not is_final(record):
-        _settle(link, record, schedule, breach)
+        _settle(link, record, schedule, breach, may_be_stale)
     return record
 
 
@@ -182,9 +186,22 @@ def _watch(
             stored, stored_frames = time.monotonic(), len(record.frames)
 
 
-def _settle(link: Link, record: DeliveryRecord, schedule: Schedule, breach: Breach) -> None:
-    """Stop the beam, fetch the rest of the read-back, and give the record its outcome."""
-    never_started = record.outcome == DELIVERY_OUTCOME_PREPARED
+def _settle(
+    link: Link,
+    record: DeliveryRecord,
+    schedule: Schedule,
+    breach: Breach,
+    may_be_stale: bool = False,
+) -> None:
+    """Stop the beam, fetch the rest of the read-back, and give the record its outcome.
+
+    A record that `may_be_stale` can come from a backup that is older than the scan, so only the
+    controller can tell that it was never started.
+    """
+    looks_unstarted = record.outcome != DELIVERY_OUTCOME_RUNNING and not (
+        record.HasField("start_time") or record.frames
+    )
+    never_started = record.outcome == DELIVERY_OUTCOME_PREPARED and not may_be_stale
     record.ClearField("dose")
     # Whether or not the controller answers, by then its lease has run out and the beam is off.
     lease_end = time.monotonic() + record.interlocks.lease_s
@@ -192,7 +209,7 @@ def _settle(link: Link, record: DeliveryRecord, schedule: Schedule, breach: Brea
         try:
             status = _final_account(link, record, schedule, breach)
         except FfmError as error:
-            if never_started:
+            if never_started or (looks_unstarted and error.reason == "DELIVERY_UNKNOWN"):
                 record.outcome = DELIVERY_OUTCOME_STOPPED
                 record.stop_cause, record.message = breach
             elif time.monotonic() < lease_end:

@@ -47,7 +47,9 @@ def approve(store: Store, approver: str, request: ApprovePlanRequest) -> Approva
 
 
 def revoke(store: Store, actor: str, plan_id: str) -> None:
-    plans = [store.plans.get(plan_id), *store.plans.where(approved_as=plan_id)]
+    # A plan whose own record is damaged cannot be delivered, but its replans could.
+    plans = store.plans.where(id=store.plans.require(plan_id))
+    plans += store.plans.where(approved_as=plan_id)
     for plan in {plan.id: plan for plan in plans if plan.HasField("approval")}.values():
         plan.ClearField("approval")
         store.plans.put(plan.id, plan)

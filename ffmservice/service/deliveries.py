@@ -100,7 +100,16 @@ class Deliveries:
             except Exception as error:
                 log_failure("audit.not_stored", error, client=caller, delivery_id=delivery_id)
             supervisor.released.wait(_STOP_WAIT_S)
-        return self._store.deliveries.get(delivery_id)
+        return self.get(delivery_id)
+
+    def get(self, delivery_id: str) -> pb.Delivery:
+        """With the latest record, also if a failing disk has not taken it."""
+        supervisor = self._supervisors.get(delivery_id)
+        unstored = supervisor and supervisor.unstored
+        delivery = self._store.deliveries.get(delivery_id)
+        if unstored:
+            delivery.record.CopyFrom(unstored)
+        return delivery
 
     def close(self, grace_s: float) -> None:
         """A scan that is under way gets `grace_s` to finish, and is then stopped."""
@@ -131,6 +140,7 @@ class Deliveries:
                 delivery_id=other,
             )
         store.need_space()
+        store.plan_files(plan).check()  # or the dose could not be recorded afterwards
         schedule, delivery_id = store.schedule(plan), _delivery_id(caller, request.request_id)
         record = prepare_delivery(link, delivery_id, schedule, request.context)
         if record.outcome != DELIVERY_OUTCOME_PREPARED:

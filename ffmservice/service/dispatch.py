@@ -11,12 +11,13 @@ from google.protobuf.struct_pb2 import Struct
 
 from ffmservice.core.errors import CancelledError, FfmError, InputError
 from ffmservice.service import options, plan_writer
-from ffmservice.service.errors import explain, to_message
+from ffmservice.service.errors import damaged, explain, to_message
 from ffmservice.service.jobs.kinds import InspectJob, Job, PlanJob, Planned, ReplanJob, Scheduled
 from ffmservice.service.jobs.pool import QUEUED, Pool, Ticket
 from ffmservice.service.logs import log, log_failure
 from ffmservice.service.operations import Operations
 from ffmservice.service.store.folders import new_id, remove
+from ffmservice.service.store.migrations import row_digest
 from ffmservice.service.store.store import Store
 from ffmservice.service.uploads import sources_of
 from ffmservice.v1 import operation_service_pb2 as pb
@@ -68,8 +69,12 @@ class Dispatcher:
                     "QUEUE_FULL", f"{self._queue_limit} jobs are waiting. Try again in a while."
                 )
             operation = self._operations.create(operation_id, metadata)
+            body = request.SerializeToString()
             store.database.change(
-                "INSERT INTO pending_jobs VALUES (?, ?)", operation.id, request.SerializeToString()
+                "INSERT INTO pending_jobs VALUES (?, ?, ?)",
+                operation.id,
+                body,
+                row_digest(operation.id, body),
             )
             store.database.after_commit(lambda: self._queue(operation, request, job))
             return operation
@@ -79,15 +84,19 @@ class Dispatcher:
     def resume(self) -> None:
         """Queue again what an earlier server left unfinished."""
         types = {kind: request_type for request_type, kind in _KINDS.items()}
-        query = "SELECT operation_id, request FROM pending_jobs ORDER BY rowid"
-        for operation_id, body in self._store.database.rows(query):
-            operation = self._store.operations.get(operation_id)
-            request = types[operation.metadata.kind].FromString(body)
-            log("operation.resumed", operation_id=operation_id)
-            try:
-                self._queue(operation, request, self._job(operation_id, request))
-            except (FfmError, OSError) as error:
-                self._operations.fail(operation_id, error)
+        query = (
+            "SELECT operation_id, CAST(request AS BLOB), sha256 FROM pending_jobs ORDER BY rowid"
+        )
+        for operation_id, body, sha256 in self._store.database.rows(query):
+            for operation in self._store.operations.where(id=operation_id):
+                log("operation.resumed", operation_id=operation_id)
+                try:
+                    if row_digest(operation_id, body) != sha256:
+                        raise damaged(operation_id, "request")
+                    request = types[operation.metadata.kind].FromString(body)
+                    self._queue(operation, request, self._job(operation_id, request))
+                except (FfmError, OSError) as error:
+                    self._operations.fail(operation_id, error)
 
     def cancel(self, caller: str, operation_id: str) -> None:
         self._abort(operation_id, CancelledError("CANCELLED", f"Cancelled by {caller}."), caller)
@@ -113,6 +122,7 @@ class Dispatcher:
             store.plan_folders.path(parent.id),
             options.couch_from_message(couch),
             sources_of(store, request.pilot) if request.HasField("pilot") else None,
+            stored=store.plan_files(parent),
         )
 
     def _queue(self, operation: pb.Operation, request: JobRequest, job: Job) -> None:

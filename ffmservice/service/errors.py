@@ -50,10 +50,12 @@ _CLASSES: dict[int, type[FfmError]] = {
 
 def explain(error: BaseException) -> FfmError:
     """A failure as a client may see it. The text of an unforeseen one may hold a path."""
+    if is_full_disk(error) or is_full_disk(error.__cause__):
+        return disk_full()
     if isinstance(error, FfmError):
         return error
-    if _is_full_disk(error):
-        return disk_full()
+    if getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_CORRUPT:
+        return damaged("the server", "database")
     if isinstance(error, MemoryError):
         return FfmError("OUT_OF_MEMORY", "The server ran out of memory. Try a larger voxel_mm.")
     if isinstance(error, sqlite3.OperationalError):
@@ -65,10 +67,12 @@ def disk_full() -> FfmError:
     return FfmError("DISK_FULL", "The disk is full. Delete old cases and plans, or add space.")
 
 
-def damaged(plan_id: str, what: str) -> FfmError:
+def damaged(owner_id: str, what: str) -> FfmError:
     return FfmError(
         "STORED_FILE_DAMAGED",
-        f"The {what} of {plan_id} is not as it was stored. Restore a backup, or plan again.",
+        f"The {what} of {owner_id} is not as it was stored. Restore the data folder from a "
+        "backup, or delete what is damaged and upload or plan it again.",
+        resource_id=owner_id,
     )
 
 
@@ -131,7 +135,7 @@ def from_call(failure: grpc.RpcError) -> FfmError | None:
     )
 
 
-def _is_full_disk(error: BaseException) -> bool:
+def is_full_disk(error: BaseException | None) -> bool:
     if isinstance(error, sqlite3.Error):
         return getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

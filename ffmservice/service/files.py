@@ -52,8 +52,12 @@ def describe(name: str, path: Path) -> File:
 
 
 def describe_folder(folder: Path) -> list[File]:
-    paths = sorted(_files_below(folder))
-    return [describe(path.relative_to(folder).as_posix(), path) for path in paths]
+    return [describe(name, folder / name) for name in names_below(folder)]
+
+
+def names_below(folder: Path) -> list[str]:
+    """The relative names of all files, sorted."""
+    return sorted(path.relative_to(folder).as_posix() for path in _files_below(folder))
 
 
 def set_digest(digests: Iterable[str]) -> str:

@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from ffmservice.core.errors import FfmError, InputError
@@ -100,10 +101,7 @@ class Operations:
             if self.is_done(operation_id):
                 return
             operation = _ended(self.get(operation_id), result)
-            self._store.operations.put(operation_id, operation)
-            self._store.database.change(
-                "DELETE FROM pending_jobs WHERE operation_id = ?", operation_id
-            )
+            self._put_ended(operation)
             self._store.database.after_commit(lambda: self._announce(operation, stored=True))
 
     def fail(self, operation_id: str, error: BaseException) -> None:
@@ -114,6 +112,16 @@ class Operations:
         except Exception as failure:
             log_failure("operation.not_stored", failure, operation_id=operation_id)
             self._announce(_ended(self.get(operation_id), result), stored=False)
+
+    def store_told_results(self) -> None:
+        """Store the failures that a full disk refused, so that a restart does not undo them."""
+        with self._changed:
+            told = [live.operation for live in self._live.values() if live.operation.done]
+        for operation in told:
+            with self._store.database.transaction():
+                if operation.id in self._live:
+                    self._put_ended(operation)
+                    self._store.database.after_commit(partial(self._forget, operation.id))
 
     def is_done(self, operation_id: str) -> bool:
         """Also true of one that has been deleted since."""
@@ -138,6 +146,14 @@ class Operations:
         with self._changed:
             self._closed = True
             self._changed.notify_all()
+
+    def _put_ended(self, operation: pb.Operation) -> None:
+        self._store.operations.put(operation.id, operation)
+        self._store.database.change("DELETE FROM pending_jobs WHERE operation_id = ?", operation.id)
+
+    def _forget(self, operation_id: str) -> None:
+        with self._changed:
+            self._live.pop(operation_id, None)
 
     def _is_stored_unfinished(self, operation_id: str) -> bool:
         return bool(self._store.operations.ids(id=operation_id, done=False))

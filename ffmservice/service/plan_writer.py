@@ -30,7 +30,7 @@ def add_schedule(
 ) -> Plan:
     """Within a transaction. From its end on, the plan can be fetched and delivered."""
     plan, plan_id = Plan.FromString(scheduled.plan), plan_id_of(operation.id)
-    for earlier in store.plans.where(id=plan_id):
+    for earlier in map(store.plans.get, store.plans.ids(id=plan_id)):
         if earlier.schedule_digest != plan.schedule_digest:
             raise FfmError(
                 "PLAN_FILES_MISSING",
@@ -60,11 +60,13 @@ def add_schedule(
 def prepare_files(store: Store, parent_id: str, contents: Plan, staged: Path) -> None:
     """Outside any transaction. A replan shares on disk the files that it has left unchanged."""
     for parent in store.plans.where(id=parent_id):
+        stored = store.plan_files(parent)
         for file in contents.files:
             if file in parent.files:
-                with contextlib.suppress(OSError):  # not every file system has hard links
+                # Not every file system has hard links, and the parent's file may be damaged.
+                with contextlib.suppress(OSError, FfmError):
                     link = staged / ".link"
-                    link.hardlink_to(store.plan_folders.path(parent.id) / file.name)
+                    link.hardlink_to(stored.path(file.name))
                     link.replace(staged / file.name)
                     link.unlink(missing_ok=True)  # it stays if the two were one file before
     flush(staged)

@@ -7,10 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from ffmservice.core.errors import CancelledError
+from ffmservice.service.errors import disk_full
 from ffmservice.service.jobs.kinds import REPORT_FILE, ReportJob
 from ffmservice.service.jobs.pool import Pool, Ticket
-from ffmservice.service.store.folders import flush, remove
+from ffmservice.service.store.folders import remove
 from ffmservice.service.store.store import Store
+from ffmservice.v1.case_service_pb2 import File
+from ffmservice.v1.plan_service_pb2 import Plan
 
 _CHECK_INTERVAL_S = 0.5
 
@@ -20,38 +23,38 @@ class Reports:
         self._store = store
         self._pool = pool
         self._lock = threading.RLock()
-        self._drawing: dict[str, Future[None]] = {}
+        self._drawing: dict[str, Future[tuple[File, Path]]] = {}
 
-    def path(self, plan_id: str, wanted: Callable[[], bool]) -> Path:
-        """Wait for a stored plan's report. Once drawn it is kept, so that all see the same."""
-        path = self._store.plan_folders.path(plan_id) / REPORT_FILE
+    def get(self, plan: Plan, wanted: Callable[[], bool]) -> tuple[File, Path]:
+        """Wait for a plan's report. It is kept, so that all see the same, unless it is damaged."""
         with self._lock:
-            if path.exists():
-                return path
-            drawn = self._drawing.get(plan_id) or self._draw(plan_id, path)
+            if kept := self._store.report(plan.id):
+                return kept
+            drawn = self._drawing.get(plan.id) or self._draw(plan)
         while not wait([drawn], _CHECK_INTERVAL_S).done:
             if not wanted():
                 raise CancelledError("CANCELLED", "The client has left.")
         if drawn.exception():
-            self._store.plans.get(plan_id)  # tells if the plan was deleted meanwhile
-        drawn.result()
-        return path
+            self._store.plans.require(plan.id)  # tells if the plan was deleted meanwhile
+        return drawn.result()
 
-    def _draw(self, plan_id: str, path: Path) -> Future[None]:
-        ticket = Ticket(ReportJob(plan_id, path.parent), self._store.staging.new())
-        drawn = self._drawing[plan_id] = Future()
+    def _draw(self, plan: Plan) -> Future[tuple[File, Path]]:
+        store = self._store
+        if not store.free_bytes():  # what is left is the reserve's
+            raise disk_full()
+        files = store.plan_files(plan)
+        ticket = Ticket(ReportJob(plan.id, files.folder, stored=files), store.staging.new())
+        drawn = self._drawing[plan.id] = Future()
 
         def keep(job: Future[Any]) -> None:
             try:
                 job.result()
-                flush(ticket.out)
-                (ticket.out / REPORT_FILE).rename(path)
-                drawn.set_result(None)
+                drawn.set_result(store.add_report(plan.id, ticket.out / REPORT_FILE))
             except Exception as error:
                 drawn.set_exception(error)
             remove(ticket.out)
             with self._lock:
-                del self._drawing[plan_id]
+                del self._drawing[plan.id]
 
         ticket.future.add_done_callback(keep)
         self._pool.submit(ticket)

@@ -3,9 +3,11 @@
 import contextlib
 import importlib
 import socket
+import sqlite3
 import ssl
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
@@ -32,6 +34,7 @@ from ffmservice.service.rpc.equipment import EquipmentService
 from ffmservice.service.rpc.guard import Guard
 from ffmservice.service.rpc.operations import OperationService
 from ffmservice.service.rpc.plans import PlanService
+from ffmservice.service.rpc.streams import Streams
 from ffmservice.service.settings import ServerSettings, Tls
 from ffmservice.service.store.retention import sweep
 from ffmservice.service.store.store import Store
@@ -65,6 +68,7 @@ SERVICES = [
 
 _THREADS_BESIDE_STREAMS = 32
 _HEALTH_INTERVAL_S = 0.2
+_UPKEEP_INTERVAL_S = 1.0
 _SWEEP_INTERVAL_S = 3600.0
 _Status = health_pb2.HealthCheckResponse
 
@@ -104,7 +108,8 @@ class Server:
         dispatcher = Dispatcher(store, operations, pool, quotas.queued_jobs)
         deliveries = Deliveries(store, operations, side_pool, settings.controllers)
 
-        server = self._bind(Guard(SERVICES, settings, metrics))
+        streams = Streams(quotas.streams, quotas.upload_pause_s)
+        server = self._bind(Guard(SERVICES, settings, metrics, streams))
         audit_service_pb2_grpc.add_AuditServiceServicer_to_server(AuditService(store), server)
         case_service_pb2_grpc.add_CaseServiceServicer_to_server(
             CaseService(store, operations, dispatcher, quotas), server
@@ -136,6 +141,8 @@ class Server:
                 threads.submit(dispatcher.close, settings.shutdown_grace_s)
                 deliveries.close(settings.shutdown_grace_s)
             side_pool.close()
+            with contextlib.suppress(sqlite3.Error):  # the disk may still be full
+                operations.store_told_results()
             operations.close()
             server.stop(grace=2).wait()
 
@@ -145,7 +152,14 @@ class Server:
         dispatcher.resume()
         server.start()
         threading.Thread(target=self._keep_health, args=[pool, side_pool], daemon=True).start()
-        threading.Thread(target=self._keep_tidy, args=[store, operations], daemon=True).start()
+        self._repeat(_UPKEEP_INTERVAL_S, streams.drop_unread)
+        self._repeat(_UPKEEP_INTERVAL_S, operations.store_told_results)
+        self._repeat(_UPKEEP_INTERVAL_S, store.database.reserve.refill)
+        self._repeat(
+            _SWEEP_INTERVAL_S,
+            lambda: sweep(store, settings, operations.in_use, time.time()),
+            "retention.failed",
+        )
 
     def _bind(self, guard: Guard) -> grpc.Server:
         settings, quotas = self._settings, self._settings.quotas
@@ -187,8 +201,8 @@ class Server:
             self._health.set(name, status)
 
     def _keep_health(self, pool: Pool, side_pool: Pool) -> None:
-        """Without `warm_up` the first job starts the workers, so there is nothing to wait for."""
-        if not self._settings.warm_up:
+        """Without `warm_up` the first job starts local workers, so there is nothing to wait for."""
+        if not (self._settings.warm_up or self._settings.dask_scheduler):
             return self._set_health(_Status.SERVING)
         pool.start()
         # What the first request would otherwise wait for.
@@ -199,17 +213,23 @@ class Server:
             if (ready := pool.ready_workers > 0) != was_ready:
                 self._set_health(_Status.SERVING if ready else _Status.NOT_SERVING)
                 log("server.ready" if ready else "server.not_ready")
-                side_pool.start()
+                if self._settings.warm_up:
+                    side_pool.start()
                 was_ready = ready
 
-    def _keep_tidy(self, store: Store, operations: Operations) -> None:
-        while not self._ending.is_set():
-            try:
-                sweep(store, self._settings, operations.in_use, time.time())
-            except Exception as error:
-                if not self._ending.is_set():
-                    log_failure("retention.failed", error)
-            self._ending.wait(_SWEEP_INTERVAL_S)
+    def _repeat(
+        self, interval_s: float, chore: Callable[[], None], failure: str = "upkeep.failed"
+    ) -> None:
+        def loop() -> None:
+            while not self._ending.is_set():
+                try:
+                    chore()
+                except Exception as error:
+                    if not self._ending.is_set():
+                        log_failure(failure, error)
+                self._ending.wait(interval_s)
+
+        threading.Thread(target=loop, daemon=True).start()
 
 
 def _check_address(address: str) -> None:

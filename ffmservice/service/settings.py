@@ -73,10 +73,11 @@ class Quotas(Settings):
     upload_mb: PositiveInt = 8192
     upload_files: PositiveInt = 20000
     upload_pause_s: PositiveFloat = 60.0
+    """How long a client may send nothing in an upload, or take nothing in a download."""
     calls_per_s: PositiveFloat = 1000.0
     """For each client. It may save up two seconds' worth."""
     streams: Annotated[int, Field(ge=1, le=1000)] = 96
-    """Uploads, downloads and watches at once."""
+    """Uploads, downloads and watches at once. One client gets at most half."""
     queued_jobs: PositiveInt = 64
     """Of each priority, so that routine work cannot shut out a patient on the couch."""
     min_free_mb: NonNegativeInt = 256

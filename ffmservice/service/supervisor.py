@@ -1,6 +1,7 @@
 """The thread that sees one delivery through, and is alone in changing its record."""
 
 import contextlib
+import copy
 import threading
 from typing import TYPE_CHECKING
 
@@ -9,7 +10,7 @@ from ffmservice.service.jobs.kinds import ScoreJob
 from ffmservice.service.jobs.pool import Pool
 from ffmservice.service.logs import log_failure
 from ffmservice.service.operations import Operations
-from ffmservice.service.store.store import SERVER, Store, is_active, is_settled
+from ffmservice.service.store.store import SERVER, Store, is_active, is_settled, needs_dose
 from ffmservice.v1 import controller_pb2
 from ffmservice.v1 import delivery_pb2 as pb
 from ffmservice.v1.delivery_service_pb2 import Delivery
@@ -40,6 +41,8 @@ class DeliverySupervisor:
         self.released = threading.Event()
         """Set once the beam is off and the device is free."""
         self.finished = threading.Event()
+        self.unstored: pb.DeliveryRecord | None = None
+        """The latest record, while the store has not been able to take it."""
 
     def supervise(self, fresh: bool) -> None:
         """Only a `fresh` delivery, which this server prepared, can be started."""
@@ -88,7 +91,7 @@ class DeliverySupervisor:
             return True
         delivery = store.deliveries.get(self._id)
         try:
-            schedule = store.schedule(store.plans.get(delivery.plan_id))
+            schedule = self._schedule(delivery)
             self._persist(self._play(schedule) if fresh else self._recover(delivery, schedule))
         except Exception as error:
             if operation_id := store.deliveries.get(self._id).operation_id:
@@ -96,15 +99,24 @@ class DeliverySupervisor:
             raise
         self.released.set()
         delivery = store.deliveries.get(self._id)
-        if not delivery.operation_id:
-            return is_settled(delivery)
         try:
-            if not delivery.record.HasField("dose") and not self._retired.is_set():
+            if needs_dose(delivery) and not self._retired.is_set():
                 self._operations.report(delivery.operation_id, "Working out the dose", 1.0)
                 self._score(delivery)
         finally:
-            self._conclude(delivery)
+            if delivery.operation_id:
+                self._conclude(delivery)
         return is_settled(delivery)
+
+    def _schedule(self, delivery: Delivery) -> Schedule:
+        """Without its schedule a delivery cannot be accounted for, but it must free its device."""
+        try:
+            return self._store.schedule(self._store.plans.get(delivery.plan_id))
+        except FfmError as error:
+            if is_active(delivery):
+                self.stop()
+                self._persist(_unconfirmed(delivery.record, error.message))
+            raise
 
     def _play(self, schedule: Schedule) -> pb.DeliveryRecord:
         from ffmservice.delivery.run import run_delivery, stop_delivery
@@ -131,22 +143,25 @@ class DeliverySupervisor:
     def _recover(self, delivery: Delivery, schedule: Schedule) -> pb.DeliveryRecord:
         from ffmservice.delivery.run import recover_delivery
 
-        record = delivery.record
+        record = self.unstored or delivery.record
         if self._link:
             recovered = recover_delivery(self._link, record, schedule)
             no_news = (recovered.outcome, recovered.frames) == (record.outcome, record.frames)
             return record if no_news else recovered
         if is_active(delivery):
-            started = record.outcome == pb.DELIVERY_OUTCOME_RUNNING
-            record.outcome = (
-                pb.DELIVERY_OUTCOME_UNCONFIRMED if started else pb.DELIVERY_OUTCOME_STOPPED
-            )
-            record.stop_cause = controller_pb2.STOP_CAUSE_SERVER_FAULT
-            record.message = "The server was restarted without this controller in its settings."
-            record.end_time.GetCurrentTime()
+            message = "The server was restarted without this controller in its settings."
+            return _unconfirmed(record, message)
         return record
 
     def _persist(self, record: pb.DeliveryRecord) -> None:
+        try:
+            self._put(record)
+        except Exception:
+            self.unstored = copy.deepcopy(record)
+            raise
+        self.unstored = None
+
+    def _put(self, record: pb.DeliveryRecord) -> None:
         store = self._store
         with store.database.transaction():
             delivery = store.deliveries.get(self._id)
@@ -181,9 +196,19 @@ class DeliverySupervisor:
         self._operations.fail(delivery.operation_id, error)
 
 
-def score_job(store: Store, delivery: Delivery) -> ScoreJob:
-    folder = store.plan_folders.path(delivery.plan_id)
-    return ScoreJob(delivery.plan_id, folder, delivery.record.SerializeToString())
+def score_job(store: Store, delivery: Delivery, with_fluence: bool = False) -> ScoreJob:
+    files, record = (
+        store.plan_files(store.plans.get(delivery.plan_id)),
+        delivery.record.SerializeToString(),
+    )
+    return ScoreJob(delivery.plan_id, files.folder, record, with_fluence, stored=files)
+
+
+def _unconfirmed(record: pb.DeliveryRecord, message: str) -> pb.DeliveryRecord:
+    record.outcome = pb.DELIVERY_OUTCOME_UNCONFIRMED
+    record.stop_cause, record.message = controller_pb2.STOP_CAUSE_SERVER_FAULT, message
+    record.end_time.GetCurrentTime()
+    return record
 
 
 def _facts(delivery: Delivery) -> dict[str, str]:

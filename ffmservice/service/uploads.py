@@ -12,7 +12,8 @@ from ffmservice.service.jobs.kinds import Sources
 from ffmservice.service.options import to_values
 from ffmservice.service.settings import Quotas
 from ffmservice.service.store.store import CASE_FILES, CASE_LAYOUT, Store
-from ffmservice.v1.case_service_pb2 import CaseLayout, File, Inputs, UploadHeader
+from ffmservice.service.stored_files import StoredFiles
+from ffmservice.v1.case_service_pb2 import File, Inputs, UploadHeader
 
 _MAX_CASES = 16
 
@@ -72,33 +73,38 @@ def receive(header: UploadHeader, chunks: Iterator[bytes], staged: Path) -> None
 
 
 def sources_of(store: Store, inputs: Inputs) -> Sources:
+    """From the records alone. The job checks the files when it reads them."""
     from ffmservice.intake.selection import Selection
 
     if not 0 < len(inputs.case_ids) <= _MAX_CASES:
         raise InputError("INPUTS_INVALID", f"Give between 1 and {_MAX_CASES} case_ids.")
+    cases = [store.case_files(case_id) for case_id in dict.fromkeys(inputs.case_ids)]
     paths: list[Path] = []
     maps: list[Path] = []
     masks: dict[str, Path] = {}
-    for case_id in dict.fromkeys(inputs.case_ids):
-        folder = store.case_folders.path(store.cases.get(case_id).id)
-        layout = CaseLayout.FromString((folder / CASE_LAYOUT).read_bytes())
-        files = folder / CASE_FILES
+    for stored, layout in cases:
+        files = stored.folder
         maps += [files / layout.sensitivity] if layout.sensitivity else []
         masks |= {mask.structure: files / mask.file for mask in layout.masks}
         paths += [files / name for name in layout.inputs] or _all_but(
-            files, [*maps, *masks.values()]
+            files, [*maps, *masks.values()], stored
         )
     if len(maps) > 1:
         raise InputError("INPUTS_INVALID", "Only one of the cases may bring a sensitivity map.")
     selection = Selection.parse(to_values(inputs.selection), "selection")
-    return Sources(tuple(paths), selection, maps[0] if maps else None, tuple(masks.items()))
+    sensitivity, folders = maps[0] if maps else None, tuple(stored for stored, _ in cases)
+    return Sources(tuple(paths), selection, sensitivity, tuple(masks.items()), folders)
 
 
-def _all_but(path: Path, others: Sequence[Path]) -> list[Path]:
+def _all_but(path: Path, others: Sequence[Path], stored: StoredFiles) -> list[Path]:
     if not any(other.is_relative_to(path) for other in others):
         return [path]
-    members = [] if path in others else sorted(path.iterdir())
-    return [found for member in members for found in _all_but(member, others)]
+    above = path.relative_to(stored.folder).parts
+    names = [] if path in others else [tuple(name.split("/")) for name in stored.digests]
+    members = sorted(
+        {path / name[len(above)] for name in names if name[:-1][: len(above)] == above}
+    )
+    return [found for member in members for found in _all_but(member, others, stored)]
 
 
 def _damaged(reason: str, file: File, fault: str) -> InputError:

@@ -7,7 +7,7 @@ from ffmservice.service.store.store import Store
 from ffmsim.controllers.launch import launch_controller
 from ffmsim.files.patient import write_case
 from ffmsim.phantoms import phantom
-from tests.service.rig import options, serving
+from tests.service.rig import STALL_AT, options, serving
 
 
 @pytest.fixture(scope="session")
@@ -35,6 +35,13 @@ def rig(tmp_path_factory):
         yield shared
 
 
+@pytest.fixture
+def stalling():
+    """A controller that plays STALL_AT frames, and then waits with the beam on."""
+    with launch_controller("wedge", "--fault", f"stall@{STALL_AT}") as controller:
+        yield controller
+
+
 @pytest.fixture(scope="session")
 def planned(rig, thorax):
     """A case and a plan on the shared server. Tests may approve the plan, but not delete it."""
@@ -52,7 +59,8 @@ def stocked(tmp_path_factory, rig, planned):
             ("cases", store.cases, planned.case),
             ("plans", store.plans, planned.plan),
         ):
-            shutil.copytree(rig.data_dir / kind / message.id, store.root / kind / message.id)
+            folder, undrawn = f"{kind}/{message.id}", shutil.ignore_patterns("report.html")
+            shutil.copytree(rig.data_dir / folder, store.root / folder, ignore=undrawn)
             records.put(message.id, message)
         store.add_schedule(
             planned.plan.id, rig.client.schedule(planned.plan.id).SerializeToString()

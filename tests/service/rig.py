@@ -10,14 +10,19 @@ import grpc
 import pytest
 
 from ffmservice.core.errors import FfmError
+from ffmservice.delivery.link import Link
+from ffmservice.delivery.settings import LinkSettings
 from ffmservice.planning.options import PlanOptions
 from ffmservice.service.client import Client
 from ffmservice.service.launch import launch
 from ffmservice.service.options import to_message
+from ffmservice.v1.delivery_service_pb2 import StartDeliveryRequest
+from ffmservice.v1.delivery_service_pb2_grpc import DeliveryServiceStub
 from ffmservice.v1.plan_service_pb2 import CreatePlanRequest
 from ffmservice.v1.plan_service_pb2_grpc import PlanServiceStub
 
 QUICK = {"workers": 1, "warm_up": False, "shutdown_grace_s": 0}
+STALL_AT = 100
 PATIENT_WORDS = ("FFM-THORAX", "Phantom^", "Jane-Roe")
 """The phantom's id and name, and the name of the folder that it is in."""
 
@@ -73,6 +78,27 @@ def start_plan(rig, case, request_id="", **scheduling):
         scheduling=scheduling,
     )
     return PlanServiceStub(rig.channel).CreatePlan(request).operation.id
+
+
+def room(controller, **settings):
+    return {"room": {"address": controller.address, "lease_s": 30, "stall_s": 600, **settings}}
+
+
+def start(rig, plan, controller="room"):
+    """The ids of a delivery that has just been started, and of its operation."""
+    rig.client.approve(plan.id, plan.schedule_digest)
+    delivery_id = rig.client.prepare(plan.id, controller, plan.context).id
+    request = StartDeliveryRequest(request_id=f"start-{delivery_id}", delivery_id=delivery_id)
+    return delivery_id, DeliveryServiceStub(rig.channel).StartDelivery(request).operation.id
+
+
+def at_controller(controller, delivery_id):
+    with Link(LinkSettings(address=controller.address)) as link:
+        return link.read_page(delivery_id, 0).status
+
+
+def stalled(controller, delivery_id):
+    eventually(lambda: at_controller(controller, delivery_id).exposed_frames == STALL_AT)
 
 
 def eventually(condition, timeout_s=240):

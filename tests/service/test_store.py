@@ -2,6 +2,8 @@
 
 import contextlib
 import sqlite3
+import subprocess
+import sys
 import time
 
 import pytest
@@ -42,17 +44,47 @@ def test_a_failed_transaction_leaves_no_row_folder_or_audit_event(store):
 
 
 def test_leftovers_of_a_crash_go_at_the_next_start(store):
-    kept = add_case(store)
-    (store.root / "cases" / "case-orphan").mkdir()
+    kept, deleted = add_case(store), add_case(store)
     store.staging.new()
     store.close()
+    crash = """
+import os, sys, pathlib
+from ffmservice.service.store.store import Store
+store = Store(pathlib.Path(sys.argv[1]))
+with store.database.transaction():
+    store.database.after_commit(lambda: os._exit(0))
+    store.delete_case("tester", sys.argv[2])
+    store.case_folders.adopt("case-without-a-row", store.staging.new())
+"""
+    subprocess.run([sys.executable, "-c", crash, store.root, deleted.id], check=True)
+    assert (store.root / "cases" / deleted.id).exists()
     with contextlib.closing(Store(store.root)):
         assert [path.name for path in store.root.glob("*/*")] == [kept.id]
 
 
+def test_folders_that_are_newer_than_a_restored_database_are_set_aside(store, tmp_path, caplog):
+    older, database = add_case(store), store.root / "store.sqlite"
+    store.close()
+    backup = database.read_bytes()
+    with contextlib.closing(Store(store.root)) as later:
+        newer = add_case(later)
+    latest = database.read_bytes()
+
+    database.write_bytes(backup)
+    with contextlib.closing(Store(store.root)) as restored:
+        assert restored.cases.ids() == [older.id]
+    assert (store.root / "set-aside" / "cases" / newer.id / "file").read_text() == "voxels"
+    told = [it.fields["resource_id"] for it in caplog.records if it.msg == "store.set_aside"]
+    assert told == [newer.id]
+
+    database.write_bytes(latest)
+    with contextlib.closing(Store(store.root)) as mended:
+        assert (mended.case_folders.path(newer.id) / "file").read_text() == "voxels"
+
+
 def test_folders_without_a_database_are_not_taken_for_leftovers(tmp_path):
     (tmp_path / "cases" / "precious").mkdir(parents=True)
-    with fails("DATA_DIR_UNUSABLE", "cases/ but no store.sqlite"):
+    with fails("DATA_DIR_UNUSABLE", "cases/ but no store.sqlite.* as a whole"):
         Store(tmp_path)
     assert (tmp_path / "cases" / "precious").exists()
 
@@ -61,6 +93,29 @@ def test_a_damaged_database_is_named(tmp_path):
     (tmp_path / "store.sqlite").write_bytes(b"not a database" * 100)
     with fails("STORE_UNREADABLE"):
         Store(tmp_path)
+
+
+@pytest.mark.parametrize("zeroed", [slice(-80 * 1024, None), slice(-4096, None), slice(200, 4096)])
+def test_a_database_with_lost_pages_is_refused_and_no_folder_is_touched(store, zeroed):
+    case = add_case(store)
+    store.close()
+    data = bytearray((path := store.root / "store.sqlite").read_bytes())
+    data[zeroed] = bytes(len(data[zeroed]))
+    path.write_bytes(data)
+    with fails("STORE_UNREADABLE", "restore the whole data folder"):
+        Store(store.root)
+    assert store.case_folders.path(case.id).exists()
+
+
+def test_a_damaged_record_is_named_hides_no_other_and_can_be_deleted(store):
+    sound, broken = add_case(store), add_case(store)
+    change = "UPDATE cases SET body = replace(body, 'tester', 'jester') WHERE id = ?"
+    store.database.change(change, broken.id)
+    with fails("STORED_FILE_DAMAGED", broken.id):
+        store.cases.page(ListCasesRequest())
+    assert store.cases.where() == [sound]
+    store.delete_case("tester", broken.id)
+    assert store.cases.page(ListCasesRequest()) == ([sound], "")
 
 
 def test_a_full_database_is_a_full_disk_and_loses_nothing(store):
@@ -140,6 +195,17 @@ def test_retention_keeps_what_is_young_in_use_approved_or_delivered(store):
     assert not store.case_folders.path(old.id).exists()
     assert left_after(101) == {used.id, "running"}
     assert [it.action for it in store.events.where(resource_id=old.id)][-1] == "case.deleted"
+
+
+def test_an_approved_plans_age_counts_from_its_approval(store):
+    plan, now = Plan(id="old", approval={"plan_id": "old"}), time.time()
+    plan.create_time.FromSeconds(int(now))
+    plan.approval.approve_time.FromSeconds(int(now + 200 * DAY_S))
+    store.plans.put(plan.id, plan)
+    settings = ServerSettings(data_dir=store.root, record_retention_days=100)
+    for days, left in ((299, ["old"]), (301, [])):
+        sweep(store, settings, lambda name: False, now + days * DAY_S)
+        assert store.plans.ids() == left
 
 
 class TestMigrations:

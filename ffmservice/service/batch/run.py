@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from ffmservice.core.errors import FfmError, InputError
+from ffmservice.core.locks import lock_folder
 from ffmservice.core.progress import Progress, silent
 from ffmservice.service.batch import results
 from ffmservice.service.batch.manifest import Entry
@@ -15,7 +16,7 @@ from ffmservice.service.errors import explain
 from ffmservice.service.files import bundle, describe, set_digest
 from ffmservice.service.jobs.kinds import PlanJob, paths_of
 from ffmservice.service.jobs.pool import Pool, Runner
-from ffmservice.service.store.folders import Staging, flush, lock
+from ffmservice.service.store.folders import Staging, flush
 
 _WORK_FOLDER = ".batch"
 _STAMP_FILE = "batch.json"
@@ -36,8 +37,13 @@ class Batch:
             )
         try:
             work.mkdir(parents=True, exist_ok=True)
-            with lock(work, f"Another batch is writing to {self._out}. Wait for it to end."):
-                return self._run(entries, runners, Staging(work / "staging"), progress)
+            refusal = f"Another batch is writing to {self._out}. Wait for it to end."
+            lock = lock_folder(work, InputError("FOLDER_IN_USE", refusal))
+            try:
+                # Not private: on Windows a row's folder would keep those rights when it moves out.
+                return self._run(entries, runners, Staging(work / "staging", 0o777), progress)
+            finally:
+                lock.release()
         except OSError as error:
             raise InputError(
                 "OUTPUT_UNWRITABLE", f"Cannot write to {self._out}: {error.strerror}."
@@ -81,7 +87,9 @@ class Batch:
                     (staged / _STAMP_FILE).write_text(stamp, encoding="utf-8")
                     flush(staged)
                     if (folder / _STAMP_FILE).exists():
-                        folder.replace(earlier)
+                        folder.rename(earlier / folder.name)
+                    elif folder.exists():
+                        folder.rmdir()  # Windows renames onto no folder, not even an empty one
                     staged.rename(folder)
             return results.planned(entry, folder)
         except OSError as error:

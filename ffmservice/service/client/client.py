@@ -2,11 +2,13 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import grpc
 from google.protobuf.json_format import MessageToDict
 
 from ffmservice.core.errors import FfmError
@@ -29,6 +31,9 @@ if TYPE_CHECKING:
     from ffmservice.planning.options import PlanOptions
 
 PathLike = str | os.PathLike[str]
+
+_BUSY = ("TOO_MANY_STREAMS", "RATE_LIMITED")
+_POLL_S = 0.25
 
 
 class Client(RecordClient):
@@ -208,14 +213,31 @@ class Client(RecordClient):
         """Follow an operation to its end, also across a restart of the server."""
         request = operations.WatchOperationRequest(operation_id=operation_id)
 
-        def watch() -> operations.Operation:
-            for answer in self._connection.stream(self._operations.WatchOperation, request):
-                progress(answer.operation.metadata.stage, answer.operation.metadata.progress)
-                if schedule_only and answer.operation.metadata.plan_id:
-                    break
-            return answer.operation
+        def follow(operation: operations.Operation) -> bool:
+            progress(operation.metadata.stage, operation.metadata.progress)
+            return operation.done or bool(schedule_only and operation.metadata.plan_id)
 
-        operation = self._connection.retrying(watch)
+        def watch() -> operations.Operation | None:
+            """Nothing if the server is too busy to tell. That is no reason to give the work up."""
+            try:
+                for answer in self._connection.stream(self._operations.WatchOperation, request):
+                    if follow(answer.operation):
+                        return answer.operation
+            except grpc.RpcError as failure:
+                if getattr(errors.from_call(failure), "reason", "") not in _BUSY:
+                    raise
+            return None
+
+        while (operation := self._connection.retrying(watch)) is None:
+            time.sleep(_POLL_S)
+            try:
+                operation = self.get_operation(operation_id)
+            except FfmError as error:
+                if error.reason not in _BUSY:
+                    raise
+            else:
+                if follow(operation):
+                    break
         if operation.HasField("error"):
             raise errors.from_message(operation.error)
         return operation

@@ -10,7 +10,7 @@ from typing import Any
 from ffmservice.core.errors import FfmError, InputError
 from ffmservice.core.progress import Progress
 from ffmservice.service.client.connection import Connection
-from ffmservice.service.files import bundle, chunks, describe
+from ffmservice.service.files import CHUNK_BYTES, bundle, chunks, describe
 from ffmservice.v1 import case_service_pb2 as pb
 
 
@@ -59,9 +59,16 @@ def upload(
 
     try:
         return connection.retrying(attempt)
-    except FfmError:
+    except FfmError as error:
         if raised:
             raise raised[0] from None
+        # Only the server knows its limit for one message, and gRPC gives no reason.
+        if error.reason == "RESOURCE_EXHAUSTED" and header.ByteSize() > CHUNK_BYTES:
+            raise InputError(
+                "UPLOAD_TOO_LARGE",
+                f"The list of these {len(files)} files takes {header.ByteSize() / 2**20:.1f} MiB, "
+                "more than the server takes in one message. Send them as a zip.",
+            ) from error
         raise
 
 

@@ -16,13 +16,16 @@ from ffmservice.core.addresses import is_loopback
 from ffmservice.core.errors import CancelledError, FfmError, InputError
 from ffmservice.core.progress import Progress
 from ffmservice.service.files import bundle, check_name
-from ffmservice.service.jobs.kinds import Job, paths_of, with_paths
+from ffmservice.service.jobs.kinds import Job, paths_of, stored_files_of, with_paths
 from ffmservice.service.jobs.outcome import Outcome
 from ffmservice.service.jobs.pool import Ticket, WorkerLostError
+from ffmservice.service.stored_files import reading
 
 _TOPIC = "ffmservice-progress"
 _CONNECT_S = 10.0
 _POLL_S = 0.2
+_COUNT_INTERVAL_S = 0.5
+_WORKERS_WAIT_S = 5.0
 
 Files = dict[str, bytes]
 
@@ -42,6 +45,8 @@ class Cluster:
         self._lock = threading.Lock()
         self.client: distributed.Client | None = None
         self.listeners: dict[str, Progress] = {}
+        self.threads = 0
+        """Of all the scheduler's workers. Without any, Dask would queue a task for ever."""
 
     @property
     def connected(self) -> bool:
@@ -60,12 +65,21 @@ class Cluster:
                 self.client.subscribe_topic(_TOPIC, self._relay)
             except Exception as error:
                 raise WorkerLostError(f"the Dask scheduler does not answer ({error})") from error
+            threading.Thread(target=self._count_threads, args=[self.client], daemon=True).start()
 
     def close(self) -> None:
         client, self.client = self.client, None
         if client:
             with contextlib.suppress(OSError):
                 client.close(timeout=2)
+
+    def _count_threads(self, client: distributed.Client) -> None:
+        while self.client is client:
+            try:
+                self.threads = sum(client.nthreads().values())
+            except Exception:
+                self.threads = 0
+            time.sleep(_COUNT_INTERVAL_S)
 
     def _relay(self, event: Any) -> None:
         _, (key, stage, done) = event
@@ -76,26 +90,36 @@ class Cluster:
 class ClusterRunner:
     """Room for one job. Dask chooses its worker, and another one if that dies."""
 
-    def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
+    def __init__(self, cluster: Cluster, index: int) -> None:
+        self._cluster, self._index = cluster, index
+        self._closed = threading.Event()
 
     @property
     def alive(self) -> bool:
-        return self._cluster.connected
+        return self._cluster.connected and self._index < self._cluster.threads
 
     def start(self) -> None:
+        """Room that the cluster lacks waits until it has grown, unless it has no worker at all."""
         self._cluster.connect()
+        deadline = time.monotonic() + _WORKERS_WAIT_S
+        while not self.alive:
+            if self._cluster.connected and self._cluster.threads:
+                deadline = time.monotonic() + _WORKERS_WAIT_S
+            if self._closed.wait(_POLL_S) or time.monotonic() > deadline:
+                raise WorkerLostError("the Dask scheduler has no worker")
 
     def holds(self, plan_id: str) -> bool:
         return False
 
     def close(self) -> None:
+        self._closed.set()
         self._cluster.close()
 
     def run(self, ticket: Ticket) -> Any:
         job = ticket.job
-        packed = bundle(paths_of(job))
-        files = {name: path.read_bytes() for name, path in packed.files.items()}
+        with reading(stored_files_of(job)):
+            packed = bundle(paths_of(job))
+            files = {name: path.read_bytes() for name, path in packed.files.items()}
         portable = with_paths(job, lambda path: Path(packed.names[path]))
         key = f"ffmservice-{uuid.uuid4().hex}"
         self._cluster.listeners[key] = ticket.progress
@@ -112,13 +136,17 @@ class ClusterRunner:
             assert client is not None
             with warnings.catch_warnings(action="ignore"):  # of a large graph
                 future = client.submit(_run_on_worker, key, parcel, key=key)
-            while not stop.wait(_POLL_S / 4):
+            staffed = time.monotonic()
+            while not stop.wait(_POLL_S / 4) and time.monotonic() - staffed < _WORKERS_WAIT_S:
                 if future.done():
                     return future.result()
+                staffed = time.monotonic() if self._cluster.threads else staffed
             distributed.Event(f"{key}-stop", client).set()
             future.cancel()
         except Exception as error:
             raise WorkerLostError(f"Dask reports {type(error).__name__}") from error
+        if not stop.is_set():
+            raise WorkerLostError("the Dask scheduler has no worker")
         raise CancelledError("CANCELLED", "The job was stopped.")
 
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from ffmservice.service.stored_files import StoredFiles
+
 if TYPE_CHECKING:
     from ffmservice.geometry.couch import CouchPose
     from ffmservice.intake.selection import Selection
@@ -25,6 +27,8 @@ class Sources:
     selection: "Selection"
     sensitivity: Path | None = None
     masks: tuple[tuple[str, Path], ...] = ()
+    stored: tuple[StoredFiles, ...] = ()
+    """The cases that hold these files, if they come from a server's store."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,8 @@ class PlanJob(Job):
 class StoredPlanJob(Job):
     stored_id: str
     folder: Path
+    stored: StoredFiles | None = dataclasses.field(default=None, kw_only=True)
+    """What `folder` must hold. It is None only for a copy of files that have been checked."""
 
     @property
     def needs_plan_id(self) -> str:
@@ -78,9 +84,11 @@ class ReportJob(StoredPlanJob):
 
 @dataclass(frozen=True)
 class ScoreJob(StoredPlanJob):
-    """Writes the fluence that a serialised delivery record tells of, and gives its dose."""
+    """Gives the dose that a serialised delivery record tells of."""
 
     record: bytes
+    with_fluence: bool = False
+    """Whether it also writes the fluence. Without, it works on a full disk."""
 
 
 @dataclass(frozen=True)
@@ -104,15 +112,18 @@ Early = Callable[[Scheduled], None]
 
 
 def with_paths(value: _Value, change: Callable[[Path], Path]) -> _Value:
-    """A copy of a job in which each path is replaced by `change(path)`."""
+    """A copy of a job in which each path is replaced by `change(path)`.
+
+    It no longer refers to the store, so check `stored_files_of(job)` when copying the files.
+    """
     changed: Any = value
     if isinstance(value, Path):
         changed = change(value)
     elif isinstance(value, tuple):
         changed = tuple(with_paths(member, change) for member in value)
     elif isinstance(value, Job | Sources):
-        members = {name: with_paths(member, change) for name, member in vars(value).items()}
-        changed = dataclasses.replace(value, **members)
+        members = {name: member for name, member in vars(value).items() if name != "stored"}
+        changed = type(value)(**{name: with_paths(it, change) for name, it in members.items()})
     return changed
 
 
@@ -125,3 +136,10 @@ def paths_of(job: Job) -> list[Path]:
 
     with_paths(job, note)
     return found
+
+
+def stored_files_of(job: Job) -> list[StoredFiles]:
+    """The plan and the cases that a job reads."""
+    plans = [it for it in vars(job).values() if isinstance(it, StoredFiles)]
+    sources = [it for it in vars(job).values() if isinstance(it, Sources)]
+    return plans + [case for it in sources for case in it.stored]

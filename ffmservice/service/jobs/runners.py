@@ -16,4 +16,4 @@ def planning_runners(count: int, dask_scheduler: str | None, warm_up: bool) -> l
             "DASK_MISSING", "A Dask cluster needs the extra: pip install 'ffmservice[dask]'."
         ) from error
     cluster = Cluster(dask_scheduler)
-    return [ClusterRunner(cluster) for _ in range(count)]
+    return [ClusterRunner(cluster, index) for index in range(count)]

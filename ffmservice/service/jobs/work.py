@@ -25,12 +25,14 @@ from ffmservice.service.jobs import kinds
 from ffmservice.service.jobs.outcome import Outcome
 from ffmservice.service.logs import trace
 from ffmservice.service.store.folders import remove
+from ffmservice.service.stored_files import reading
 from ffmservice.v1 import plan_service_pb2
 from ffmservice.v1.delivery_pb2 import DeliveryRecord
 
 _FLUENCE_FORMAT = 1
 _WARM_PLANS = 4
-_warm: OrderedDict[str, Plan] = OrderedDict()
+_warm: OrderedDict[str, tuple[dict[str, str], Plan]] = OrderedDict()
+"""Plans by id, each with the digests of the files that it was read from or written to."""
 _warm_lock = threading.Lock()  # a Dask worker may have several threads
 
 
@@ -43,7 +45,8 @@ def attempt(
         return Outcome(_perform(job, out, progress, early))
     except Exception as failure:
         error = explain(failure)
-        told = type(error)(error.reason, _without_paths(error.message, job))
+        message = error.message.replace(os.path.join(out, ""), "")
+        told = type(error)(error.reason, _without_paths(message, job))
         told.metadata = {key: _without_paths(text, job) for key, text in error.metadata.items()}
         return Outcome(error=told, trace=[] if isinstance(failure, FfmError) else trace(failure))
 
@@ -57,38 +60,43 @@ def _perform(job: kinds.Job, out: Path, progress: Progress, early: kinds.Early |
         case kinds.InspectJob(sources):
             from ffmservice.intake.inspection import inspect_inputs
 
-            return inspect_inputs(
-                sources.inputs,
-                sources.selection,
-                sensitivity=sources.sensitivity,
-                masks=dict(sources.masks),
-                progress=progress,
-            )
+            with reading(sources.stored):
+                return inspect_inputs(
+                    sources.inputs,
+                    sources.selection,
+                    sensitivity=sources.sensitivity,
+                    masks=dict(sources.masks),
+                    progress=progress,
+                )
         case kinds.PlanJob(plan_id, sources, options, with_report):
-            case = _read(sources, job, part(progress, 0.0, 0.2))
-            made = plan(case, options, part(progress, 0.2, 0.95))
-            planned = _save(made, out, progress)
+            with reading(sources.stored):
+                case = _read(sources, job, part(progress, 0.0, 0.2))
+                made = plan(case, options, part(progress, 0.2, 0.95))
+            planned = _save(made, out, progress, {})
             if plan_id:
-                _keep_warm(plan_id, made)
+                files = plan_service_pb2.Plan.FromString(planned.contents).files
+                _keep_warm(plan_id, {file.name: file.sha256 for file in files}, made)
             if with_report:
                 progress("Drawing the report", 0.97)
                 _draw(made, out)
             return planned
         case kinds.ReplanJob():
             earlier = _stored(job)
-            pilot = _read_pilot(job, earlier, part(progress, 0.0, 0.2))
-            made = replan(earlier, job.couch, pilot, part(progress, 0.2, 0.6))
+            with reading(job.pilot.stored if job.pilot else ()):
+                pilot = _read_pilot(job, earlier, part(progress, 0.0, 0.2))
+                made = replan(earlier, job.couch, pilot, part(progress, 0.2, 0.6))
             if early:
                 early(_scheduled(made))
             progress("Working out dose and noise", 0.6)
-            return _save(made, out, progress)
+            return _save(made, out, progress, job.stored.digests if job.stored else {})
         case kinds.ReportJob():
             return _draw(_stored(job), out)
         case kinds.ScoreJob():
             from ffmservice.delivery.record import score_delivery
 
             record, fluence = score_delivery(_stored(job), DeliveryRecord.FromString(job.record))
-            np.savez(out / kinds.FLUENCE_FILE, format_version=_FLUENCE_FORMAT, fluence=fluence)
+            if job.with_fluence:
+                np.savez(out / kinds.FLUENCE_FILE, format_version=_FLUENCE_FORMAT, fluence=fluence)
             return record.dose.SerializeToString()
     raise TypeError(type(job))
 
@@ -127,12 +135,19 @@ def _scheduled(made: Plan) -> kinds.Scheduled:
     return kinds.Scheduled(message.SerializeToString(), made.schedule.SerializeToString())
 
 
-def _save(made: Plan, out: Path, progress: Progress) -> kinds.Planned:
+def _save(made: Plan, out: Path, progress: Progress, recorded: dict[str, str]) -> kinds.Planned:
+    """`recorded` has the digests of the parent's files, to which saving may link."""
     contents = plan_service_pb2.Plan()
     contents.summary.update(made.summary)
     progress("Storing the plan", 0.95)
     save_plan(made, out)
-    contents.files.extend(describe_folder(out))
+    files = describe_folder(out)
+    linked = [file for file in files if (out / file.name).stat().st_nlink > 1]
+    if any(file.sha256 != recorded.get(file.name) for file in linked):
+        remove(out)  # with the link gone, the file is written from memory
+        save_plan(made, out)
+        files = describe_folder(out)
+    contents.files.extend(files)
     return kinds.Planned(_scheduled(made), contents.SerializeToString())
 
 
@@ -143,15 +158,19 @@ def _draw(made: Plan, out: Path) -> None:
 
 
 def _stored(job: kinds.StoredPlanJob) -> Plan:
-    """Plans never change, so one in memory cannot be stale."""
-    found = _warm.get(job.stored_id) or load_plan(job.folder)
-    _keep_warm(job.stored_id, found)
+    """From memory only if that copy stands for the very files that the record names."""
+    recorded = job.stored.digests if job.stored else {}
+    digests, found = _warm.get(job.stored_id, (None, None))
+    if found is None or digests != recorded:
+        with reading(filter(None, [job.stored])):
+            found = load_plan(job.folder)
+    _keep_warm(job.stored_id, recorded, found)
     return found
 
 
-def _keep_warm(plan_id: str, made: Plan) -> None:
+def _keep_warm(plan_id: str, digests: dict[str, str], made: Plan) -> None:
     with _warm_lock:
-        _warm[plan_id] = made
+        _warm[plan_id] = digests, made
         _warm.move_to_end(plan_id)
         while len(_warm) > _WARM_PLANS:
             _warm.popitem(last=False)

@@ -16,6 +16,7 @@ from ffmservice.service.rpc.access import caller_name
 from ffmservice.service.settings import Quotas
 from ffmservice.service.store.folders import flush
 from ffmservice.service.store.store import CASE_FILES, CASE_LAYOUT, Store
+from ffmservice.service.stored_files import StoredFiles
 from ffmservice.v1 import case_service_pb2 as pb
 from ffmservice.v1.case_service_pb2_grpc import CaseServiceServicer
 
@@ -43,7 +44,9 @@ class CaseService(CaseServiceServicer):
             store.need_space(uploads.check_header(header, self._quotas))
             with store.staging.folder() as staged:
                 uploads.receive(header, (request.chunk for request in requests), staged)
-                case = self._keep(header, "case.uploaded", staged, list(header.files))
+                case = self._keep(
+                    header, "case.uploaded", staged, list(header.files), header.layout
+                )
         return pb.UploadCaseResponse(case=case)
 
     def ImportCase(self, request: pb.ImportCaseRequest, context: Context) -> pb.ImportCaseResponse:
@@ -59,6 +62,8 @@ class CaseService(CaseServiceServicer):
                 found = store.inbox.gather(request.uids, request.instance_count)
                 for file, path in found:
                     _link_or_copy(path, staged / CASE_FILES / file.name)
+            digests = {file.name: file.sha256 for file, _ in found}
+            StoredFiles("the received objects", staged / CASE_FILES, digests).check()
             case = self._keep(request, "case.imported", staged, [file for file, _ in found])
         return pb.ImportCaseResponse(case=case)
 
@@ -100,11 +105,18 @@ class CaseService(CaseServiceServicer):
 
         return self._store.requests.once(caller_name(), request, pb.DeleteCaseResponse, delete)
 
-    def _keep(self, request: object, action: str, staged: Path, files: list[pb.File]) -> pb.Case:
+    def _keep(
+        self,
+        request: object,
+        action: str,
+        staged: Path,
+        files: list[pb.File],
+        layout: pb.CaseLayout | None = None,
+    ) -> pb.Case:
         store, caller = self._store, caller_name()
         flush(staged)
         return store.requests.once(
-            caller, request, pb.Case, lambda: store.add_case(caller, action, staged, files)
+            caller, request, pb.Case, lambda: store.add_case(caller, action, staged, files, layout)
         )
 
 

@@ -49,13 +49,13 @@ class DeliveryService(DeliveryServiceServicer):
     def GetDelivery(
         self, request: pb.GetDeliveryRequest, context: Context
     ) -> pb.GetDeliveryResponse:
-        delivery = self._store.deliveries.get(request.delivery_id)
+        delivery = self._deliveries.get(request.delivery_id)
         return pb.GetDeliveryResponse(delivery=_without_frames(delivery))
 
     def GetDeliveredFrames(
         self, request: pb.GetDeliveredFramesRequest, context: Context
     ) -> Iterator[pb.GetDeliveredFramesResponse]:
-        record = self._store.deliveries.get(request.delivery_id).record
+        record = self._deliveries.get(request.delivery_id).record
         step = max(1, CHUNK_BYTES * len(record.frames) // record.ByteSize())
         for start in range(0, len(record.frames), step):
             yield pb.GetDeliveredFramesResponse(frames=record.frames[start : start + step])
@@ -63,10 +63,10 @@ class DeliveryService(DeliveryServiceServicer):
     def DownloadFluence(
         self, request: pb.DownloadFluenceRequest, context: Context
     ) -> Iterator[pb.DownloadFluenceResponse]:
-        store, delivery = self._store, self._store.deliveries.get(request.delivery_id)
+        store, delivery = self._store, self._deliveries.get(request.delivery_id)
         self._operations.whole_plan(delivery.plan_id)
         with store.staging.folder() as out:
-            self._pool.run(score_job(store, delivery), out)
+            self._pool.run(score_job(store, delivery, with_fluence=True), out)
             yield pb.DownloadFluenceResponse(file=describe(FLUENCE_FILE, out / FLUENCE_FILE))
             for chunk in chunks(out / FLUENCE_FILE):
                 yield pb.DownloadFluenceResponse(chunk=chunk)
@@ -76,7 +76,11 @@ class DeliveryService(DeliveryServiceServicer):
     ) -> pb.ListDeliveriesResponse:
         only = {"plan_id": request.plan_id} if request.plan_id else {}
         deliveries, token = self._store.deliveries.page(request, _without_frames, **only)
-        return pb.ListDeliveriesResponse(deliveries=deliveries, next_page_token=token)
+        latest = [
+            _without_frames(self._deliveries.get(it.id)) if is_active(it) else it
+            for it in deliveries
+        ]
+        return pb.ListDeliveriesResponse(deliveries=latest, next_page_token=token)
 
     def DeleteDelivery(
         self, request: pb.DeleteDeliveryRequest, context: Context
@@ -84,10 +88,12 @@ class DeliveryService(DeliveryServiceServicer):
         store = self._store
 
         def delete() -> pb.DeleteDeliveryResponse:
-            delivery = store.deliveries.get(request.delivery_id)
-            if is_active(delivery) or not self._operations.is_done(delivery.operation_id):
-                raise InputError("IN_USE", f"{delivery.id} has not ended. Wait, or stop it.")
-            store.delete_delivery(caller_name(), delivery.id)
+            for delivery in store.deliveries.where(
+                id=store.deliveries.require(request.delivery_id)
+            ):
+                if is_active(delivery) or not self._operations.is_done(delivery.operation_id):
+                    raise InputError("IN_USE", f"{delivery.id} has not ended. Wait, or stop it.")
+            store.delete_delivery(caller_name(), request.delivery_id)
             return pb.DeleteDeliveryResponse()
 
         return store.requests.once(caller_name(), request, pb.DeleteDeliveryResponse, delete)

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -15,6 +14,7 @@ from ffmservice.service import errors
 from ffmservice.service.logs import log, log_failure
 from ffmservice.service.metrics import Metrics
 from ffmservice.service.rpc.access import CALLER, Clients
+from ffmservice.service.rpc.streams import Streams
 from ffmservice.service.settings import ServerSettings
 from ffmservice.v1 import access_pb2
 
@@ -25,7 +25,11 @@ _NEVER_LIMITED = "/ffmservice.v1.DeliveryService/StopDelivery"
 
 class Guard(grpc.ServerInterceptor):
     def __init__(
-        self, services: Iterable[ServiceDescriptor], settings: ServerSettings, metrics: Metrics
+        self,
+        services: Iterable[ServiceDescriptor],
+        settings: ServerSettings,
+        metrics: Metrics,
+        streams: Streams,
     ) -> None:
         self._roles = {
             f"/{service.full_name}/{method.name}": _role(method)
@@ -34,8 +38,8 @@ class Guard(grpc.ServerInterceptor):
         }
         self._clients = Clients(settings.clients, settings.quotas.calls_per_s)
         self._anonymous_health = settings.anonymous_health
-        # Each stream holds a thread, and some must stay free for status calls and for a stop.
-        self._streams = threading.BoundedSemaphore(settings.quotas.streams)
+        self._knows_clients = bool(settings.clients)
+        self._streams = streams
         self._metrics = metrics
 
     def intercept_service(self, continuation: Callable[[Any], Any], details: Any) -> Any:
@@ -53,7 +57,7 @@ class Guard(grpc.ServerInterceptor):
 
         def answers(request: Any, context: grpc.ServicerContext) -> Iterator[Any]:
             with self._guarded(method, context, is_stream):
-                yield from behaviour(request, context)
+                yield from self._streams.watched(behaviour(request, context), context)
 
         return handler._replace(**{shape: answers if handler.response_streaming else answer})
 
@@ -72,9 +76,9 @@ class Guard(grpc.ServerInterceptor):
                     if not method.startswith((_HEALTH, _REFLECTION)):
                         caller.require(self._roles[method])
                 if is_stream:
-                    if not self._streams.acquire(blocking=False):
-                        raise FfmError("TOO_MANY_STREAMS", "The server is busy. Try again soon.")
-                    held.callback(self._streams.release)
+                    # Without credentials, only its connection tells one client from another.
+                    client = name if name and self._knows_clients else context.peer()
+                    held.enter_context(self._streams.hold(client))
                 yield
         except GeneratorExit:
             code = grpc.StatusCode.CANCELLED

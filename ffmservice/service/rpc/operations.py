@@ -42,6 +42,7 @@ class OperationService(OperationServiceServicer):
         only = {"done": False} if request.unfinished_only else {}
         stored, token = self._store.operations.page(request, **only)
         latest = [found if found.done else self._operations.get(found.id) for found in stored]
+        latest = [found for found in latest if not (request.unfinished_only and found.done)]
         return pb.ListOperationsResponse(operations=latest, next_page_token=token)
 
     def CancelOperation(
@@ -60,9 +61,13 @@ class OperationService(OperationServiceServicer):
         self, request: pb.DeleteOperationRequest, context: Context
     ) -> pb.DeleteOperationResponse:
         def delete() -> pb.DeleteOperationResponse:
-            if not self._store.operations.get(request.operation_id).done:
+            stored = self._store.operations.where(
+                id=self._store.operations.require(request.operation_id)
+            )
+            if not all(operation.done for operation in stored):
                 raise InputError("IN_USE", "The operation is not done. Wait, or cancel it.")
             self._store.operations.delete(request.operation_id)
             return pb.DeleteOperationResponse()
 
+        self._operations.store_told_results()
         return self._store.requests.once(caller_name(), request, pb.DeleteOperationResponse, delete)

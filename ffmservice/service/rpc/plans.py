@@ -7,8 +7,7 @@ import grpc
 from ffmservice.core.errors import InputError, unknown_choice
 from ffmservice.service import approvals
 from ffmservice.service.dispatch import Dispatcher
-from ffmservice.service.errors import damaged
-from ffmservice.service.files import CHUNK_BYTES, chunks, describe
+from ffmservice.service.files import CHUNK_BYTES, chunks
 from ffmservice.service.jobs.kinds import REPORT_FILE
 from ffmservice.service.operations import Operations
 from ffmservice.service.reports import Reports
@@ -62,13 +61,9 @@ class PlanService(PlanServiceServicer):
         plan = self._operations.whole_plan(request.plan_id)
         files = {file.name: file for file in plan.files}
         if request.name == REPORT_FILE:
-            path = self._reports.path(plan.id, context.is_active)
-            file = describe(REPORT_FILE, path)
+            file, path = self._reports.get(plan, context.is_active)
         elif request.name in files:
-            file = files[request.name]
-            path = self._store.plan_folders.path(plan.id) / file.name
-            if not path.exists() or describe(file.name, path) != file:
-                raise damaged(plan.id, file.name)
+            file, path = files[request.name], self._store.plan_files(plan).path(request.name)
         else:
             raise unknown_choice("file", request.name[:200], [*files, REPORT_FILE])
         yield pb.DownloadPlanFileResponse(file=file)
@@ -97,13 +92,13 @@ class PlanService(PlanServiceServicer):
         store = self._store
 
         def delete() -> pb.DeletePlanResponse:
-            plan = store.plans.get(request.plan_id)
-            self._operations.require_unused(plan.id)
-            if plan.HasField("approval"):
-                raise InputError("IN_USE", f"{plan.id} is approved. Revoke that first.")
-            if holds := store.holds_on_plan(plan.id):
-                raise InputError("IN_USE", f"{holds[0]} refers to {plan.id}. Delete that first.")
-            store.delete_plan(caller_name(), plan.id)
+            plan_id = store.plans.require(request.plan_id)
+            self._operations.require_unused(plan_id)
+            if any(plan.HasField("approval") for plan in store.plans.where(id=plan_id)):
+                raise InputError("IN_USE", f"{plan_id} is approved. Revoke that first.")
+            if holds := store.holds_on_plan(plan_id):
+                raise InputError("IN_USE", f"{holds[0]} refers to {plan_id}. Delete that first.")
+            store.delete_plan(caller_name(), plan_id)
             return pb.DeletePlanResponse()
 
         return store.requests.once(caller_name(), request, pb.DeletePlanResponse, delete)

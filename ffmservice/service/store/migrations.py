@@ -1,11 +1,15 @@
 """The store's format. Step n takes format n to n + 1, and a released step is never edited."""
 
 import contextlib
+import hashlib
 import sqlite3
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from google.protobuf.message import DecodeError
+
 from ffmservice.core.errors import InputError
+from ffmservice.v1.delivery_service_pb2 import Delivery
 
 Step = Callable[[sqlite3.Connection], None]
 
@@ -67,7 +71,41 @@ def _create(database: sqlite3.Connection) -> None:
         database.execute(statement)
 
 
-STEPS: tuple[Step, ...] = (_create,)
+def row_digest(record_id: str, body: bytes) -> bytes:
+    """Part of format 2. It covers the id, so that no record can pass for another."""
+    return hashlib.sha256(record_id.encode() + b"\0" + body).digest()
+
+
+def _add_digests(database: sqlite3.Connection) -> None:
+    database.create_function("row_digest", 2, row_digest)
+    query = "SELECT sql FROM sqlite_master WHERE name = 'audit_refuses_update'"
+    (audit_trigger,) = database.execute(query).fetchone()
+    database.execute("DROP TRIGGER audit_refuses_update")
+    for table in ("cases", "plans", "operations", "deliveries", "audit", "received_series"):
+        database.execute(f"ALTER TABLE {table} ADD COLUMN sha256 BLOB")
+        database.execute(f"UPDATE {table} SET sha256 = row_digest(id, body)")
+    database.execute(audit_trigger)
+    database.execute("ALTER TABLE pending_jobs ADD COLUMN sha256 BLOB")
+    database.execute("UPDATE pending_jobs SET sha256 = row_digest(operation_id, request)")
+    for table, owners in (("case_contents", "cases"), ("reports", "plans")):
+        database.execute(
+            f"""CREATE TABLE {table} ({_RECORD}, sha256 BLOB,
+                FOREIGN KEY (id) REFERENCES {owners} (id) ON DELETE CASCADE)"""
+        )
+    # Format 1 left a scan unscored if a restore had undone its start.
+    database.create_function("lacks_dose", 1, _lacks_dose)
+    database.execute("UPDATE deliveries SET settled = 0 WHERE lacks_dose(body)")
+
+
+def _lacks_dose(body: bytes) -> bool:
+    try:
+        record = Delivery.FromString(body).record
+    except DecodeError:
+        return False
+    return record.exposed_frames > 0 and not record.HasField("dose")
+
+
+STEPS: tuple[Step, ...] = (_create, _add_digests)
 
 
 def migrate(database: sqlite3.Connection, path: Path, steps: Sequence[Step] = STEPS) -> None:

@@ -20,10 +20,12 @@ def sweep(
     remove_delivery = partial(store.delete_delivery, SERVER)
 
     def remove_plan(plan_id: str) -> None:
-        plan = store.plans.get(plan_id)
-        limit = record_cutoff if plan.HasField("approval") else cutoff
-        if plan.create_time.ToMilliseconds() < limit * 1000 and not store.holds_on_plan(plan_id):
-            store.delete_plan(SERVER, plan_id)
+        for plan in store.plans.where(id=plan_id):
+            limit = record_cutoff if plan.HasField("approval") else cutoff
+            times = plan.create_time, plan.approval.approve_time
+            is_old = max(time.ToMilliseconds() for time in times) < limit * 1000
+            if is_old and not store.holds_on_plan(plan_id):
+                store.delete_plan(SERVER, plan_id)
 
     for records, ids, remove in (
         (store.deliveries, store.deliveries.ids(record_cutoff, settled=True), remove_delivery),
