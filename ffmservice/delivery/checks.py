@@ -24,7 +24,11 @@ _SAME_TEXT = {
 
 
 def check_schedule(schedule: Schedule) -> Program:
-    """The program of a schedule that is unchanged, deliverable and inside every limit."""
+    """Return the program of a schedule that is unchanged, deliverable and inside every limit.
+
+    Raises:
+        InputError: SCHEDULE_DIGEST_MISMATCH, SCHEDULE_NOT_DELIVERABLE or SCHEDULE_INVALID.
+    """
     if schedule.digest != schedule_digest(schedule):
         raise InputError(
             "SCHEDULE_DIGEST_MISMATCH", "The schedule was changed after planning. Plan it again."
@@ -67,7 +71,17 @@ def _contradictions(schedule: Schedule, program: Program) -> list[str]:
 def check_context(
     planned: ScanContext, reported: ScanContext, tolerances: Tolerances | None = None
 ) -> None:
-    """Refuse a room that differs from the plan. The message holds nothing that names a patient."""
+    """Refuse a room that differs from the plan.
+
+    Args:
+        planned: The schedule's context.
+        reported: What the console reports now.
+        tolerances: How far the numbers may differ; by default as in `Tolerances`.
+
+    Raises:
+        InputError: CONTEXT_MISMATCH. Its metadata `fields` lists what differs, and its message
+            holds nothing that names a patient.
+    """
     limits = tolerances or Tolerances()
     faults = {
         field: f"{what} is not as planned"

@@ -29,7 +29,20 @@ _PATIENCE_S = 5.0
 def check_controller(
     link: Link, device: Device[Any], allow_exposure: bool = False, progress: Progress = silent
 ) -> list[Finding]:
-    """Every rule that can be seen from outside. It plays one whole scan and the start of two."""
+    """Try every rule that can be seen from outside. It plays one whole scan and the start of two.
+
+    Args:
+        link: The controller.
+        device: The device that it drives, with the same settings.
+        allow_exposure: Whether a controller that is not simulated may be tried.
+        progress: Called before each check.
+
+    Returns:
+        One finding for each check. A broken rule is a finding, and raises nothing.
+
+    Raises:
+        FfmError: EXPOSURE_NOT_ALLOWED, DEVICE_BUSY or CONTROLLER_UNREACHABLE.
+    """
     controller = link.describe()
     if not (controller.simulated or allow_exposure):
         raise InputError(

@@ -40,7 +40,17 @@ _REFUSALS: dict[grpc.StatusCode, tuple[type[FfmError], str]] = {
 
 
 class Link:
-    """A connection to one controller. Threads may share it. Failures raise FfmError."""
+    """A connection to one controller. Threads may share it, and a `with` block closes it.
+
+    A call raises an `FfmError` if the controller does not answer (CONTROLLER_UNREACHABLE), does not
+    know the id (DELIVERY_UNKNOWN) or refuses.
+
+    Args:
+        settings: The controller's address, credentials and tolerances.
+
+    Raises:
+        InputError: A certificate, a key or the token cannot be read.
+    """
 
     def __init__(self, settings: LinkSettings) -> None:
         self.settings = settings
@@ -66,24 +76,29 @@ class Link:
         self.close()
 
     def close(self) -> None:
+        """End the connection. A running scan stops when its lease runs out."""
         self._channel.close()
 
     def describe(self) -> pb.DescribeResponse:
+        """The controller's device, its settings' digest, and the delivery that holds it."""
         return self._call(self._stub.Describe, pb.DescribeRequest())
 
     def prepare(self, requests: Iterable[pb.PrepareRequest]) -> pb.ControllerStatus:
-        """Send the messages of `prepare_requests`."""
+        """Load a schedule from the messages of `prepare_requests`, and return the status."""
         return self._call(self._stub.Prepare, iter(requests), _PREPARE_S).status
 
     def kickoff(self, delivery_id: str) -> pb.ControllerStatus:
+        """Switch the beam on, unless this id has been started before, and return the status."""
         request = pb.KickoffRequest(delivery_id=delivery_id)
         return self._call(self._stub.Kickoff, request, self.settings.lease_s).status
 
     def heartbeat(self, delivery_id: str) -> pb.ControllerStatus:
+        """Renew the delivery's lease, and return its status."""
         request = pb.HeartbeatRequest(delivery_id=delivery_id)
         return self._call(self._stub.Heartbeat, request, self.settings.lease_s).status
 
     def complete(self, delivery_id: str, wait_s: float) -> pb.ControllerStatus:
+        """Wait up to `wait_s` for the delivery's end, and return its status."""
         request = pb.CompleteRequest(delivery_id=delivery_id, wait_s=wait_s)
         return self._call(self._stub.Complete, request, wait_s + self.settings.lease_s).status
 
@@ -93,10 +108,12 @@ class Link:
         cause: pb.StopCause.ValueType = pb.STOP_CAUSE_CANCELLED,
         message: str = "",
     ) -> pb.ControllerStatus:
+        """Stop the beam, and return the status. The controller keeps `cause` and `message`."""
         request = pb.StopRequest(delivery_id=delivery_id, cause=cause, message=message)
         return self._call(self._stub.Stop, request).status
 
     def read_page(self, delivery_id: str, first_frame: int) -> pb.ReadBackResponse:
+        """The status, and as many exposed frames from `first_frame` on as fit one message."""
         request = pb.ReadBackRequest(delivery_id=delivery_id, first_frame=first_frame)
         return self._call(self._stub.ReadBack, request)
 
@@ -125,6 +142,7 @@ class Link:
 
 
 def frames_per_message(controls: int) -> int:
+    """How many frames with so many `controls` fit into about 1 MiB."""
     return max(1, _CHUNK_BYTES // (64 + 8 * controls))
 
 

@@ -28,6 +28,8 @@ class Breach(NamedTuple):
 
 
 class ScoredDelivery(NamedTuple):
+    """What `score_delivery` returns."""
+
     record: DeliveryRecord
     """With its dose."""
     fluence: Array
@@ -123,7 +125,18 @@ def read_back_program(planned: Program, frames: Sequence[pb.FrameReadBack]) -> P
 
 
 def score_delivery(plan: "Plan", record: DeliveryRecord) -> ScoredDelivery:
-    """The fluence really sent and the dose really given."""
+    """Work out the fluence really sent and the dose really given.
+
+    Args:
+        plan: The plan that was delivered. Its model of the patient gives the dose.
+        record: With the frames that were read back. It is left unchanged.
+
+    Returns:
+        A copy of the record with its `dose`, and the fluence.
+
+    Raises:
+        InputError: The record is another schedule's (RECORD_MISMATCH), or of an unknown format.
+    """
     scored, played = copy_for(record, plan.schedule), read_back_program(plan.program, record.frames)
     planned, sent = plan.exposure(plan.program), plan.exposure(played)
     at_most = sent

@@ -41,7 +41,20 @@ def prepare_delivery(
 ) -> DeliveryRecord:
     """Check the schedule against the room that the console reports, and load it.
 
-    Nothing is exposed. However often it is sent, one `delivery_id` exposes at most once.
+    Nothing is exposed.
+
+    Args:
+        link: The controller.
+        delivery_id: Up to 128 bytes. However often it is sent, one id exposes at most once.
+        schedule: What to play.
+        reported: The patient and the room as they are now.
+
+    Returns:
+        A record that is PREPARED, or RUNNING if the controller has begun or ended this id before.
+
+    Raises:
+        FfmError: A check has failed, or the controller refuses or does not answer. docs/delivery.md
+            lists the reasons.
     """
     if not 0 < len(delivery_id.encode()) <= _MOST_ID_BYTES:
         raise InputError("DELIVERY_ID_INVALID", f"A delivery's id has 1 to {_MOST_ID_BYTES} bytes.")
@@ -90,11 +103,23 @@ def run_delivery(
     progress: Progress = silent,
     persist: Persist = lambda record: None,
 ) -> DeliveryRecord:
-    """Play a prepared delivery to its end, and return its record.
+    """Play a prepared delivery to its end.
 
-    A fault or a cancel (`progress` raises CancelledError) stops the beam and shows in the record.
-    Any other exception from the callbacks stops it too, and is raised once the record is stored.
     The callbacks run between heartbeats, so one that takes longer than the lease stops the beam.
+    Any exception from them but a cancel stops it too, and is raised once the record is stored.
+
+    Args:
+        link: The controller.
+        record: The delivery's latest record, which is left unchanged.
+        schedule: The schedule that it was prepared with.
+        progress: Called with the share of frames exposed. It cancels by raising CancelledError.
+        persist: Stores the record before the kickoff, twice a second, and at the end.
+
+    Returns:
+        The record, without a dose. A fault or a cancel raises nothing, and shows in its `outcome`.
+
+    Raises:
+        InputError: The record is another schedule's (RECORD_MISMATCH), or of an unknown format.
     """
     if is_final(record) or record.outcome == DELIVERY_OUTCOME_UNCONFIRMED:
         return recover_delivery(link, record, schedule)
@@ -120,14 +145,29 @@ def run_delivery(
 
 
 def stop_delivery(link: Link, record: DeliveryRecord, schedule: Schedule) -> DeliveryRecord:
-    """Cancel a delivery, or free the device from one that is only prepared."""
+    """Cancel a delivery, or free the device from one that is only prepared.
+
+    The arguments, result and errors are those of `recover_delivery`. But a PREPARED record is taken
+    at its word, so it ends as STOPPED even if the controller does not answer.
+    """
     return _settled_copy(link, record, schedule, _CANCELLED)
 
 
 def recover_delivery(link: Link, record: DeliveryRecord, schedule: Schedule) -> DeliveryRecord:
     """After a crash or a lost link: stop the beam, and complete the record from the controller.
 
-    It never resumes. With no account from the controller the outcome is UNCONFIRMED: ask again.
+    It never resumes.
+
+    Args:
+        link: The controller.
+        record: The delivery's latest record, which is left unchanged.
+        schedule: The schedule that it was prepared with.
+
+    Returns:
+        The completed record. With no account from the controller it is UNCONFIRMED: ask again.
+
+    Raises:
+        InputError: The record is another schedule's (RECORD_MISMATCH), or of an unknown format.
     """
     earlier = Breach(record.stop_cause, record.message) if record.stop_cause else _RESTARTED
     return _settled_copy(link, record, schedule, earlier, may_be_stale=True)

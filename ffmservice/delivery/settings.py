@@ -12,7 +12,7 @@ from ffmservice.core.text import read_text
 
 
 class Tolerances(Settings):
-    """See docs/delivery.md. The defaults are assumed."""
+    """How far the room and the read-back may differ from the schedule. The defaults are assumed."""
 
     position_mm: Annotated[float, Field(ge=0, le=10)] = 1.0
     """The distance between the planned and the reported isocentre, and likewise the couch."""
@@ -54,6 +54,7 @@ class LinkSettings(Settings):
 
 
 def read_pem(path: Path | None) -> bytes | None:
+    """The bytes of a PEM file, or None for no path. Raises InputError for any other file."""
     if path is None:
         return None
     text = read_text(path)
@@ -63,6 +64,7 @@ def read_pem(path: Path | None) -> bytes | None:
 
 
 def read_token(path: Path) -> str:
+    """The bearer token in a file. Raises InputError unless it has 16 ASCII characters or more."""
     token = read_text(path).strip()
     if not (len(token) >= 16 and token.isascii() and token.isprintable()):
         raise InputError(

@@ -42,6 +42,11 @@ _Result = TypeVar("_Result")
 
 @dataclass(frozen=True)
 class Credentials:
+    """How a client proves who it is, and whom it trusts.
+
+    `token` is the token itself. `cert` and `key` are PEM files for mutual TLS, and go together.
+    """
+
     token: str | None = field(default=None, repr=False)
     ca: Path | None = None
     """The authority that signed the server's certificate; by default the public ones."""
@@ -50,7 +55,11 @@ class Credentials:
 
     @classmethod
     def from_environment(cls) -> Self:
-        """From the files that FFM_TOKEN_FILE, FFM_CA, FFM_CERT and FFM_KEY name."""
+        """Read the files that FFM_TOKEN_FILE, FFM_CA, FFM_CERT and FFM_KEY name, if they are set.
+
+        Raises:
+            InputError: The token's file cannot be read, or holds no token.
+        """
         names = ("FFM_TOKEN_FILE", "FFM_CA", "FFM_CERT", "FFM_KEY")
         token, ca, cert, key = (Path(v) if (v := os.environ.get(name)) else None for name in names)
         return cls(read_token(token) if token else None, ca, cert, key)
