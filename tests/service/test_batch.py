@@ -43,6 +43,7 @@ def results(tmp_path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_a_batch_resumes_where_it_was_killed_and_keeps_what_is_done(cohort, tmp_path, planned):
     arguments = [*cohort(("=1+1", "PTV"), ("Zoë", "GTV"), ("typo", "PTW")), "--workers", "1"]
     first = tmp_path / "out" / "_1_1" / "summary.json"
@@ -84,6 +85,19 @@ def test_a_bad_manifest_is_refused_before_any_planning(tmp_path, text, reason, w
         read_manifest(tmp_path / "cohort.csv", DEFAULTS)
 
 
+@pytest.mark.slow
+def test_a_scheduler_without_workers_is_not_ready_and_fails_its_jobs(stocked, planned):
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        module("distributed").LocalCluster(n_workers=0, **local) as empty,
+        serving(stocked(), dask_scheduler=empty.scheduler_address) as rig,
+    ):
+        with fails("WORKERS_UNAVAILABLE", "has no worker"):
+            rig.client.replan(planned.plan.id)
+        with fails("SERVER_NOT_READY"):
+            rig.client.wait_until_ready(timeout_s=0)
+
+
 def test_a_scheduler_beyond_loopback_needs_tls():
     module("distributed")
     with fails("SETTINGS_INVALID", "needs tls://"):
@@ -111,6 +125,7 @@ def cluster(tmp_path_factory):
         yield scheduler.scheduler, workers
 
 
+@pytest.mark.slow
 def test_a_cohort_survives_the_death_of_a_dask_worker(cluster, cohort, tmp_path, planned):
     scheduler, workers = cluster
     (victim,) = (state for state in scheduler.workers.values() if state.name == "two")
@@ -125,6 +140,7 @@ def test_a_cohort_survives_the_death_of_a_dask_worker(cluster, cohort, tmp_path,
         assert schedule["digest"] == planned.plan.schedule_digest
 
 
+@pytest.mark.slow
 def test_one_setting_moves_a_servers_jobs_to_the_cluster(cluster, stocked, planned):
     def interrupt(stage, done):
         if done > 0:

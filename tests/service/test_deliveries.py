@@ -2,13 +2,13 @@
 
 import contextlib
 import json
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from google.protobuf import json_format
 
-from ffmservice.delivery.link import Link
-from ffmservice.delivery.settings import LinkSettings
 from ffmservice.geometry.couch import CouchPose
 from ffmservice.service.client import Client, Credentials
 from ffmservice.service.settings import token_digest
@@ -16,11 +16,20 @@ from ffmservice.v1 import controller_pb2 as controller_pb
 from ffmservice.v1 import delivery_pb2
 from ffmservice.v1 import delivery_service_pb2 as pb
 from ffmservice.v1.delivery_service_pb2_grpc import DeliveryServiceStub
+from ffmservice.v1.schedule_pb2 import ScanContext
 from ffmsim.controllers.launch import launch_controller
-from tests.service.rig import eventually, fails, refusal, serving
-from tests.support import ffm
-
-STALL_AT = 100
+from tests.service.rig import (
+    STALL_AT,
+    at_controller,
+    eventually,
+    fails,
+    refusal,
+    room,
+    serving,
+    stalled,
+    start,
+)
+from tests.support import ROOT, ffm
 
 
 @pytest.fixture
@@ -28,27 +37,6 @@ def approved(rig, planned):
     rig.client.approve(planned.plan.id, planned.plan.schedule_digest)
     yield planned.plan
     rig.client.revoke(planned.plan.id)
-
-
-def room(controller, **settings):
-    return {"room": {"address": controller.address, "lease_s": 30, "stall_s": 600, **settings}}
-
-
-def start(rig, plan, controller="room"):
-    """The ids of a delivery that has just been started, and of its operation."""
-    rig.client.approve(plan.id, plan.schedule_digest)
-    delivery_id = rig.client.prepare(plan.id, controller, plan.context).id
-    request = pb.StartDeliveryRequest(request_id=f"start-{delivery_id}", delivery_id=delivery_id)
-    return delivery_id, DeliveryServiceStub(rig.channel).StartDelivery(request).operation.id
-
-
-def at_controller(controller, delivery_id):
-    with Link(LinkSettings(address=controller.address)) as link:
-        return link.read_page(delivery_id, 0).status
-
-
-def stalled(controller, delivery_id):
-    eventually(lambda: at_controller(controller, delivery_id).exposed_frames == STALL_AT)
 
 
 def test_a_delivery_gives_the_planned_dose_and_leaves_a_trail(rig, approved, tmp_path):
@@ -113,6 +101,15 @@ def test_retries_at_once_expose_once_and_a_busy_device_is_refused(rig, approved)
     assert not next(rig.client.list_controllers()).active_delivery_id
 
 
+def test_the_manuals_room_is_a_whole_context_for_its_scanner(planned):
+    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    text = re.search(r"`room.json` is.*?```json\n(.*?)```", manual, re.S)[1]
+    shown, real = json_format.Parse(text, ScanContext()), planned.plan.context
+    assert len(shown.ListFields()) == len(ScanContext.DESCRIPTOR.fields)
+    for name in ("start_angle_deg", "arc_deg", "tube_voltage_kv", "scanner", "device"):
+        assert getattr(shown, name) == getattr(real, name)
+
+
 def test_the_commands_take_a_plan_from_approval_to_delivery(rig, approved, tmp_path):
     def remote(*arguments):
         result = ffm("remote", *arguments, "--server", rig.server.address)
@@ -133,6 +130,7 @@ def test_the_commands_take_a_plan_from_approval_to_delivery(rig, approved, tmp_p
     assert latin.returncode == 2 and "is not UTF-8" in latin.stderr
 
 
+@pytest.mark.slow
 def test_a_fault_a_cancel_and_a_lost_controller_leave_true_records(stocked, planned, tmp_path):
     faults = {"stuck": "stuck@50", "offset": "offset@50", "stall": f"stall@{STALL_AT}"}
     with contextlib.ExitStack() as stack:
@@ -194,6 +192,7 @@ def test_a_fault_a_cancel_and_a_lost_controller_leave_true_records(stocked, plan
         check("stall", delivery_id, "CONTROLLER_FAULT")
 
 
+@pytest.mark.slow
 def test_a_killed_server_stops_the_beam_and_the_next_never_resumes_it(stocked, planned):
     with launch_controller("wedge", "--fault", f"stall@{STALL_AT}") as controller:
         with serving(stocked(), controllers=room(controller, lease_s=3)) as rig:
@@ -224,12 +223,11 @@ def test_a_killed_server_stops_the_beam_and_the_next_never_resumes_it(stocked, p
         assert status.stop_cause == controller_pb.STOP_CAUSE_CANCELLED
 
 
-def test_a_planner_cannot_cancel_a_delivery(stocked, planned):
+def test_a_planner_cannot_cancel_a_delivery(stocked, stalling, planned):
     roles = {"planner": ["read", "plan"], "console": ["read", "approve", "deliver"]}
     clients = {name: {"roles": roles[name], "token_sha256": token_digest(name)} for name in roles}
     with (
-        launch_controller("wedge", "--fault", f"stall@{STALL_AT}") as controller,
-        serving(stocked(), controllers=room(controller), clients=clients) as rig,
+        serving(stocked(), controllers=room(stalling), clients=clients) as rig,
         Client(rig.server.address, Credentials("planner")) as planner,
         Client(rig.server.address, Credentials("console")) as console,
     ):
@@ -243,8 +241,6 @@ def test_a_planner_cannot_cancel_a_delivery(stocked, planned):
 
         with pytest.raises(KeyboardInterrupt):
             console.start(delivery.id, interfere)
-        assert (
-            at_controller(controller, delivery.id).state == controller_pb.CONTROLLER_STATE_STOPPED
-        )
+        assert at_controller(stalling, delivery.id).state == controller_pb.CONTROLLER_STATE_STOPPED
         actors = {event.action: event.actor for event in console.list_audit(delivery.id)}
         assert actors["delivery.started"] == actors["delivery.stop_requested"] == "console"

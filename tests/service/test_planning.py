@@ -195,6 +195,7 @@ def test_a_dead_worker_is_replaced_and_its_job_done(warm, planned):
     assert made.schedule_digest == planned.plan.schedule_digest
 
 
+@pytest.mark.slow
 def test_a_waiting_client_outlasts_a_shutdown_and_gets_its_plan(stocked, planned):
     with (
         ThreadPoolExecutor() as threads,
@@ -210,6 +211,7 @@ def test_a_waiting_client_outlasts_a_shutdown_and_gets_its_plan(stocked, planned
             assert len(list(second.client.list_plans())) == 2
 
 
+@pytest.mark.slow
 def test_a_schedule_that_was_given_out_survives_a_kill_and_gets_its_files(thorax, tmp_path):
     """The first server replans from memory and the second from disk, and they must agree."""
     with serving(tmp_path / "data") as rig:

@@ -2,6 +2,8 @@
 
 import http.client
 import re
+import signal
+import time
 from pathlib import Path
 
 import pytest
@@ -11,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from ffmservice.service.errors import CODES
 from ffmservice.service.server import SERVICES
 from tests.delivery.certificates import self_signed
-from tests.service.rig import PATIENT_WORDS, eventually, fails, options, serving
+from tests.service.rig import PATIENT_WORDS, eventually, fails, options, serving, start_plan
 from tests.support import ROOT, ffm
 
 
@@ -26,6 +28,25 @@ def test_a_second_server_on_the_same_port_is_refused(rig, tmp_path, host):
     result = ffm("serve", "--listen", address, "--data-dir", tmp_path / "data", timeout=120)
     assert_refused(result, "Address already in use")
     assert not (tmp_path / "data").exists()
+
+
+def test_the_unit_tries_again_while_the_port_is_taken(rig, tmp_path):
+    unit = (ROOT / "deploy" / "ffmservice.service").read_text()
+    flags = re.search(r"^ExecStart=.*server.toml (.*)", unit, re.M)[1].split()
+    final = re.search(r"^RestartPreventExitStatus=(.*)", unit, re.M)[1].split()
+    result = ffm("serve", "--listen", rig.server.address, "--data-dir", tmp_path, *flags)
+    assert "Address already in use" in result.stderr
+    assert str(result.returncode) not in ["0", *final]
+
+
+@pytest.mark.slow
+def test_a_waiting_client_finds_out_that_the_server_has_frozen(stocked, planned):
+    with serving(stocked()) as rig:
+        operation_id, began = start_plan(rig, planned.case), time.monotonic()
+        with fails("SERVER_UNREACHABLE"):
+            rig.client.wait(operation_id, lambda *_: rig.server.process.send_signal(signal.SIGSTOP))
+        rig.kill()
+    assert time.monotonic() - began < 60, "a scan would be over by now"
 
 
 def test_a_second_server_on_the_same_folder_is_refused_and_disturbs_nothing(rig):
@@ -49,6 +70,7 @@ def test_bad_settings_are_named(tmp_path, text, words):
     assert_refused(ffm("serve", "--settings", settings, timeout=120), words)
 
 
+@pytest.mark.slow
 def test_health_follows_the_workers_and_the_shutdown(tmp_path):
     with serving(tmp_path, warm_up=True) as rig:
         watch = health_pb2_grpc.HealthStub(rig.channel).Watch(health_pb2.HealthCheckRequest())

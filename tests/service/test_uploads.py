@@ -2,17 +2,21 @@
 
 import hashlib
 import os
+import re
 import resource
+import subprocess
 import threading
 
 import grpc
 import pytest
+from google.protobuf import json_format
 
 from ffmservice.core.errors import CancelledError
 from ffmservice.service.files import bundle
 from ffmservice.v1 import case_service_pb2 as pb
 from ffmservice.v1.case_service_pb2_grpc import CaseServiceStub
 from tests.service.rig import eventually, fails, refusal, serving
+from tests.support import ROOT
 
 
 def file(name="a.dcm", data=b"abcdef"):
@@ -131,6 +135,26 @@ def test_a_full_disk_is_named_and_the_server_carries_on(tmp_path):
         assert list(rig.client.list_cases()) == [earlier] and not staged(rig)
         resource.prlimit(pid, limit, unlimited)
         assert rig.client.upload(large).digest == earlier.digest
+
+
+def test_too_many_long_names_are_refused_with_the_advice_to_zip_them(tmp_path):
+    (folder := tmp_path.joinpath("inputs", *["1.2." * 50] * 4)).mkdir(parents=True)
+    for number in range(2500):
+        (folder / f"{number}.dcm").write_bytes(b"x")
+    with (
+        serving(tmp_path / "data", quotas={"message_mb": 2}) as rig,
+        fails("UPLOAD_TOO_LARGE", "2500 files.*zip"),
+    ):
+        rig.client.upload(tmp_path / "inputs")
+
+
+def test_the_manuals_upload_in_json_is_accepted(rig, tmp_path):
+    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    script = re.search(r"```sh\n(\{\n.*?\n\}) \| grpcurl", manual, re.S)[1]
+    (tmp_path / "patient.zip").write_bytes(data := os.urandom(2**21 + 1))
+    lines = subprocess.check_output(script, shell=True, cwd=tmp_path).splitlines()
+    requests = (json_format.Parse(line, pb.UploadCaseRequest()) for line in lines)
+    assert CaseServiceStub(rig.channel).UploadCase(requests).case.size_bytes == len(data)
 
 
 def test_an_upload_that_stalls_is_dropped(tmp_path):
