@@ -92,14 +92,22 @@ class Scan:
     rows: int = 32
     pitch_mm: tuple = (5.5, 6.0)
     position: str = "HFS"
+    couch_deg: float = 0.0
+    """The couch's rotation, counter-clockwise as seen from above."""
+    lean_deg: float = 0.0
+    """The source circles this far towards the gantry, and looks back at the isocentre."""
 
     def projections(self, shift_mm=(0, 0, 0)):
         x, y, z = ROOMS[self.position]
+        cos, sin = np.cos(np.radians(self.couch_deg)), np.sin(np.radians(self.couch_deg))
+        x, y = cos * x - sin * y, sin * x + cos * y
         angle = np.radians(self.angles_deg)[:, None, None, None]
         towards, across = (
             np.sin(angle) * x + np.cos(angle) * z,
             np.cos(angle) * x - np.sin(angle) * z,
         )
+        cos, sin = np.cos(np.radians(self.lean_deg)), np.sin(np.radians(self.lean_deg))
+        towards, y = cos * towards + sin * y, cos * y - sin * towards
         u = (np.arange(self.columns) - (self.columns - 1) / 2) * self.pitch_mm[1] + self.offset_mm
         v = ((self.rows - 1) / 2 - np.arange(self.rows)) * self.pitch_mm[0]
         pixels = ISOCENTER - 500 * towards + u[:, None] * across + v[:, None, None] * y
@@ -121,6 +129,8 @@ class Scan:
                 "RTImageLabel": label,
                 "PatientPosition": self.position,
                 "GantryAngle": round(float(self.angles_deg[view] % 360), 4),
+                "GantryPitchAngle": -self.lean_deg,
+                "PatientSupportAngle": self.couch_deg % 360,
                 "RadiationMachineSAD": 1000,
                 "RTImageSID": 1500,
                 "XRayImageReceptorTranslation": [self.offset_mm, 0, -500],
@@ -143,12 +153,18 @@ class Scan:
         blank = self.images([np.full(counts.shape[1:], air)], "Air", 1.0, **changes)
         return save([*self.images(counts, **changes), *blank], folder)
 
-    def write_rtk(self, folder, name="line_integrals.mha", shift_mm=(0, 0, 0)):
-        """Line integrals, and their geometry without the optional matrices."""
+    def write_rtk(self, folder, name="line_integrals.mha", shift_mm=(0, 0, 0), **stated):
+        """Line integrals, and their geometry without the optional matrices.
+
+        `stated` gives values of the geometry: one for all views, or one for each.
+        """
         folder.mkdir(exist_ok=True)
+        stated = {"GantryAngle": self.angles_deg} | stated
         views = "".join(
-            f"<Projection><GantryAngle>{angle}</GantryAngle></Projection>\n"
-            for angle in self.angles_deg
+            "<Projection>"
+            + "".join(f"<{tag}>{value}</{tag}>" for tag, value in zip(stated, row, strict=True))
+            + "</Projection>\n"
+            for row in np.broadcast(*stated.values())
         )
         (folder / "geometry.xml").write_text(
             '<?xml version="1.0" encoding="UTF-8"?>\n<!DOCTYPE RTKGEOMETRY>\n'
@@ -162,10 +178,11 @@ class Scan:
         return folder
 
 
-def write_stack(values, path, pitch_mm=(6.0, 5.5)):
+def write_stack(values, path, pitch_mm=(6.0, 5.5), centered=True):
     image = sitk.GetImageFromArray(np.asarray(values, np.float32))
     if values.ndim == 3:
         image.SetSpacing((*pitch_mm, 1.0))
+    if values.ndim == 3 and centered:
         image.SetOrigin((*(-(np.array(values.shape[:0:-1]) - 1) / 2 * pitch_mm), 0.0))
     sitk.WriteImage(image, str(path))
 

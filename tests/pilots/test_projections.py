@@ -36,7 +36,8 @@ def refusal(folder, position=None, **settings):
 def test_rt_images_give_the_unmirrored_phantom(tmp_path, scan):
     case = read(scan.write(tmp_path))
     rig.assert_is_the_phantom(case.ct)
-    assert case.patient.position == scan.position and case.warnings == ()
+    (warning,) = case.warnings
+    assert case.patient.position == scan.position and "source_angle_offset_deg" in warning
     assert case.isocenters[0].position_mm == tuple(rig.ISOCENTER)
     assert case.pilot.exposures[0].mas.sum() == pytest.approx(0.1 * len(scan.angles_deg))
 
@@ -177,6 +178,7 @@ def test_infinite_line_integrals_are_refused(tmp_path, stack):
     assert refusal(tmp_path, **PLACED, pixels="line-integrals").reason == "IMAGE_NOT_FINITE"
 
 
+@pytest.mark.slow  # importing ITK takes half a minute
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_rtks_own_geometry_with_a_tilt_flex_and_source_offsets(tmp_path):
     rtk = support.module("itk").RTK
@@ -193,4 +195,19 @@ def test_rtks_own_geometry_with_a_tilt_flex_and_source_offsets(tmp_path):
         )
     rtk.write_geometry(geometry, str(tmp_path / "rtk.xml"))
     write_stack(np.array(views), tmp_path / "line_integrals.mhd")
+    rig.assert_is_the_phantom(read(tmp_path, **PLACED).ct)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_rtks_own_geometry_for_a_detector_whose_columns_run_down(tmp_path):
+    itk = support.module("itk")
+    geometry = itk.RTK.ThreeDCircularProjectionGeometry.New()
+    for sin, cos in zip(np.sin(np.radians(TURN)), np.cos(np.radians(TURN)), strict=True):
+        source, detector = (itk.Point[itk.D, 3]([mm * sin, 0, mm * cos]) for mm in (1000, -500))
+        row, column = (itk.Vector[itk.D, 3](each) for each in ([cos, 0, -sin], [0, -1, 0]))
+        geometry.AddProjection(source, detector, row, column)
+    assert max(geometry.GetSourceToIsocenterDistances()) < 0
+    itk.RTK.write_geometry(geometry, str(tmp_path / "rtk.xml"))
+    write_stack(Scan(TURN).projections(), tmp_path / "line_integrals.mha")
     rig.assert_is_the_phantom(read(tmp_path, **PLACED).ct)

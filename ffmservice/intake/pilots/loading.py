@@ -17,7 +17,9 @@ from ffmservice.intake.dicom.ct import load_ct
 from ffmservice.intake.dicom.series import Series
 from ffmservice.intake.links import Links
 from ffmservice.intake.patients import check_patients
+from ffmservice.intake.pilots.couch import volume_turn_deg
 from ffmservice.intake.selection import NO_CHOICES, Selection
+from ffmservice.reconstruction.pilots.plausibility import check_size
 
 if TYPE_CHECKING:
     from ffmservice.intake.pilots.finding import RawPilot
@@ -107,15 +109,19 @@ def _read(
 ) -> Case:
     patient, notes = patient_of(choice, selection)
     if isinstance(found, Series):
-        case = _volume(found, catalog, selection, progress)
+        case = _volume(found, catalog, selection, patient.position, progress)
     else:
         case = found.read(patient.position, placeable, progress)
     pilot = replace(case.pilot, align=selection.pilot.align)
     return replace(case, patient=patient, pilot=pilot, warnings=(*case.warnings, *notes))
 
 
-def _volume(series: Series, catalog: Catalog, selection: Selection, progress: Progress) -> Case:
-    ct, warnings = load_ct(series, progress), []
+def _volume(
+    series: Series, catalog: Catalog, selection: Selection, position: str, progress: Progress
+) -> Case:
+    ct = load_ct(series, progress)
+    turn_deg, warnings = volume_turn_deg(series, position, selection.pilot)
+    warnings += check_size(ct.volume, measured=True)
     if len(catalog.series) > 1 and selection.series is None:
         warnings.append(
             f"Of {len(catalog.series)} CT series, {series.title} was taken as the pilot. "
@@ -126,7 +132,9 @@ def _volume(series: Series, catalog: Catalog, selection: Selection, progress: Pr
         warnings=(*warnings, *ct.warnings),
         input_digests={"pilot": ct.digest},
         pilot=Pilot(
-            "cbct" if series.cone_beam else "ct", isocenter_mm=selection.pilot.isocenter_mm
+            "cbct" if series.cone_beam else "ct",
+            isocenter_mm=selection.pilot.isocenter_mm,
+            rotation_deg=turn_deg,
         ),
     )
 
@@ -153,7 +161,6 @@ def _joined(case: Case, planning: Series, choice: Choice, adrift: bool, progress
     today = update.Today.of(case.ct, case.pilot)
     linked = not (adrift or links.is_assumed(planning.frame_uid))
     registered = linked and planning.frame_uid != links.frame_uid
-    notes: list[str] = []
     if align == "always" or (align == "auto" and not registered):
         progress("Finding the patient's shift", 0.5)
         shift, notes = today.accepted_shift(ct, linked, planning.title)
@@ -165,6 +172,8 @@ def _joined(case: Case, planning: Series, choice: Choice, adrift: bool, progress
         else:
             ct = ct.moved(shift.transform)
             links.place(planning.frame_uid, shift.transform @ transform)
+    else:
+        notes = today.check_placed(ct, planning.title)
     progress("Filling the pilot in", 0.8)
     filled = today.filled_in(ct)
     pilot = replace(case.pilot, depth_mm=today.depth_mm)

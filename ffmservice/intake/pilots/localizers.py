@@ -16,6 +16,7 @@ from ffmservice.intake.dicom.pixels import iter_pixels
 from ffmservice.intake.dicom.values import number, text
 from ffmservice.intake.pilots.settings import PilotSettings, missing
 from ffmservice.reconstruction.pilots.body_model import body_model, ray_axis
+from ffmservice.reconstruction.pilots.plausibility import check_size
 
 _AIR_PERCENTILE = 3
 _STRIP_MM = 8.0
@@ -54,6 +55,7 @@ def read_localizers(files: list[DicomFile], settings: PilotSettings, position: s
     warnings = [
         f"The patient is a body model made from {count}. The gain and the organ doses are rough."
     ]
+    warnings += check_size(model.hu)
     if model.calibration != "stated":
         basis = "the two outlines" if model.calibration == "outlines" else "a typical adult's shape"
         warnings.append(

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ffmservice.core.arrays import Array
+from ffmservice.core.arrays import Array, Vector3
 from ffmservice.core.errors import InputError
+from ffmservice.geometry.pilot import orbit_axis
 from ffmservice.geometry.views import ScanGeometry
 
 LEAST_VIEWS = 8
@@ -13,7 +14,9 @@ _BIN_MM = 4.0
 """At the isocentre."""
 _MOST_VIEWS_PER_TURN = 120
 _WIDEST_GAP_DEG = 50.0
-_UPRIGHT_COSINE = 0.98
+_MOST_LEAN_DEG = 15.0
+_MOST_WANDER = 0.25
+"""Of the panel's size, how far it may move across the beam during the scan."""
 _LEAST_HELIX_MM = 20.0
 
 
@@ -31,6 +34,8 @@ class Poses:
     """[3, 3]: the room's X, Y and Z."""
     curved: bool = False
     """If so, the pixels are given where they would lie if the detector were unrolled."""
+    couch_deg: Vector3 | None = None
+    """The couch's pitch, roll and rotation, if they are stated. `room` is turned by them."""
 
 
 class Panel:
@@ -50,7 +55,9 @@ class Panel:
         self._signs = v_sign, u_sign
         v_axis, u_axis = v_sign * v_axis, u_sign * u_axis
         distances_mm = np.einsum("vx,vx->v", rays, np.cross(v_axis, u_axis))
-        _check_orbit(v_axis, distances_mm, poses.source_axis_mm)
+        along = orbit_axis(np.cross(v_axis, u_axis), v_axis)
+        _check_orbit(v_axis @ along, distances_mm, poses.source_axis_mm)
+        self.couch_deg = poses.couch_deg
 
         bin_mm = _BIN_MM * distances_mm.mean() / poses.source_axis_mm
         origin_mm, edges_mm = poses.source_mm + rays, []
@@ -61,16 +68,22 @@ class Panel:
             factor = int(np.clip(round(bin_mm / pitch), 1, max(1, size // 2)))
             skipped = size % factor // 2
             # Flex moves the panel from view to view; it stays in the origin.
-            first_mm = float(np.einsum("vx,vx->v", rays, axis).mean())
+            firsts_mm = np.einsum("vx,vx->v", rays, axis)
+            _check_wander(firsts_mm + sign * (size - 1) * pitch / 2, size * pitch)
+            first_mm = float(firsts_mm.mean())
             origin_mm = origin_mm - first_mm * axis
             low_mm = first_mm - (sign < 0) * (size - 1) * pitch + (skipped - 0.5) * pitch
             edges_mm.append(low_mm + factor * pitch * np.arange(size // factor + 1))
             self._factors.append(factor)
             self._kept.append(slice(skipped, skipped + size // factor * factor))
         if edges_mm[1][0] * edges_mm[1][-1] >= 0:
-            raise _invalid("the detector does not cover the central ray")
-        across = poses.room[0] - poses.room[0] @ v_axis[0] * v_axis[0]
-        angle_rad = np.arctan2(-u_axis @ np.cross(across, v_axis[0]), u_axis @ across)
+            raise _invalid(
+                "the detector does not cover the central ray, but lies {:.0f} to {:.0f} mm from "
+                "it".format(*edges_mm[1][[0, -1]])
+            )
+        across = poses.room[0] - poses.room[0] @ along * along
+        to_source = np.cross(u_axis, v_axis)
+        angle_rad = np.arctan2(to_source @ across, to_source @ np.cross(across, along))
         self.geometry = ScanGeometry(
             source_mm=poses.source_mm,
             origin_mm=origin_mm,
@@ -102,7 +115,7 @@ class Thinning:
 
     def __init__(self, geometry: ScanGeometry) -> None:
         angles_deg = geometry.angle_deg
-        levels_mm = geometry.source_mm @ geometry.v_axis.mean(axis=0)
+        levels_mm = geometry.source_mm @ orbit_axis(geometry.normal, geometry.v_axis)
         if np.ptp(levels_mm) > _LEAST_HELIX_MM:
             order = np.arange(len(angles_deg))
         else:  # start after the widest gap, which is where a short arc does
@@ -135,18 +148,34 @@ class Thinning:
         return np.asarray((self.total(per_view).T / self._sizes).T, per_view.dtype)
 
 
-def _check_orbit(v_axis: Array, distances_mm: Array, source_axis_mm: float) -> None:
-    if len(v_axis) < LEAST_VIEWS:
+def _check_orbit(upright: Array, distances_mm: Array, source_axis_mm: float) -> None:
+    """`upright` is the cosine from the detector's columns to the rotation axis, in each view."""
+    if len(upright) < LEAST_VIEWS:
         raise InputError(
             "TOO_FEW_VIEWS",
-            f"The pilot has {len(v_axis)} projections, and a volume needs at least {LEAST_VIEWS}.",
+            f"The pilot has {len(upright)} projections, and a volume needs at least {LEAST_VIEWS}.",
         )
-    if (v_axis @ v_axis[0]).min() < _UPRIGHT_COSINE:
-        raise _invalid("the detector's columns do not stay along one rotation axis")
+    lean_deg = np.degrees(np.arccos(np.clip(upright.min(), -1, 1)))
+    if lean_deg > _MOST_LEAN_DEG + 1e-3:
+        raise _invalid(
+            f"the detector's columns lean {lean_deg:.1f}° from the rotation axis, and the limit "
+            f"is {_MOST_LEAN_DEG:g}°"
+        )
     if distances_mm.min() <= source_axis_mm / 2 or np.ptp(distances_mm) > 0.1 * distances_mm.mean():
         raise _invalid(
             f"the detector is {distances_mm.min():.0f} to {distances_mm.max():.0f} mm from the "
             f"source, and the axis {source_axis_mm:.0f} mm"
+        )
+
+
+def _check_wander(offsets_mm: Array, size_mm: float) -> None:
+    """`offsets_mm` is where the panel's centre lies from the central ray, in each view."""
+    if np.ptp(offsets_mm) > max(_MOST_WANDER * size_mm, _LEAST_HELIX_MM):
+        raise InputError(
+            "PILOT_GEOMETRY_INVALID",
+            f"The pilot's detector moves between offsets of {offsets_mm.max():+.0f} and "
+            f"{offsets_mm.min():+.0f} mm, and views with such different fields cannot be joined. "
+            "Give a scan with one offset, or reconstruct this one and give the volume.",
         )
 
 

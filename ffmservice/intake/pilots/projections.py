@@ -1,6 +1,6 @@
 """From raw projections, whatever their files, to CT numbers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -11,12 +11,12 @@ from ffmservice.core.progress import Progress
 from ffmservice.geometry.case import Case
 from ffmservice.geometry.pilot import TRUNCATED, Pilot, PilotExposure
 from ffmservice.geometry.views import ScanGeometry
+from ffmservice.intake.pilots import jaws
 from ffmservice.intake.pilots.panel import Panel, Thinning
 from ffmservice.intake.pilots.settings import PilotSettings
+from ffmservice.reconstruction.pilots import plausibility
 from ffmservice.reconstruction.pilots.sparse import reconstruct_sparse
 
-_COLLIMATED_SHARE = 0.02
-"""Of the brightest air reading. No bowtie is so dense."""
 _BRIGHTEST_OVER_AIR = 2.0
 _DEEPEST = 12.0
 _LARGEST_LINE_INTEGRAL = 30.0
@@ -35,6 +35,7 @@ class Projections:
     digest: str
     kvp: float | None = None
     mas: Array | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def reconstructed(found: Projections, settings: PilotSettings, progress: Progress) -> Case:
@@ -50,9 +51,15 @@ def reconstructed(found: Projections, settings: PilotSettings, progress: Progres
     air_photons = None
     if found.air is None:
         _check_line_integrals(values)
+        geometry, lit = _opened(geometry, jaws.unmasked_window(values), warnings)
+        values = values[lit]
     else:
         air = thinning.mean(np.broadcast_to(found.air, found.values.shape))
+        totals = thinning.total(np.broadcast_to(found.air, found.values.shape))
         geometry, lit = _lit(geometry, air)
+        values, air, totals = values[lit], air[lit], totals[lit]
+        passed = values.mean(axis=0) / np.maximum(air.mean(axis=0), 1e-3 * air.mean())
+        geometry, lit = _opened(geometry, jaws.unshaded_window(passed), warnings)
         values, starved = _logarithm(values[lit], air[lit])
         if starved:
             warnings.append(
@@ -60,9 +67,14 @@ def reconstructed(found: Projections, settings: PilotSettings, progress: Progres
                 "They and the bins around them were averaged before the logarithm."
             )
         if settings.counts_per_photon:
-            counts = thinning.total(np.broadcast_to(found.air, found.values.shape))[lit]
-            air_photons = counts * found.panel.pixels_per_bin / settings.counts_per_photon
+            air_photons = totals[lit] * found.panel.pixels_per_bin / settings.counts_per_photon
+    plausibility.check_axis(values, geometry)
     image = reconstruct_sparse(values, geometry, progress)
+    doubts = [
+        *plausibility.check_misfit(image.misfit),
+        *plausibility.check_density(image.density),
+        *plausibility.check_size(image.hu),
+    ]
     if image.cut_off:
         warnings.append(
             f"The body is {TRUNCATED} in the pilot's projections, and what lies outside them is "
@@ -89,10 +101,10 @@ def reconstructed(found: Projections, settings: PilotSettings, progress: Progres
         image.depth_mm,
         isocenter_mm=found.isocenter_mm,
         exposures=(exposure,) if known else (),
+        rotation_deg=found.panel.couch_deg,
     )
-    return Case(
-        image.hu, warnings=tuple(warnings), input_digests={"pilot": found.digest}, pilot=pilot
-    )
+    told = (*warnings, *doubts, *found.warnings)
+    return Case(image.hu, warnings=told, input_digests={"pilot": found.digest}, pilot=pilot)
 
 
 def _check_line_integrals(values: Array) -> None:
@@ -106,21 +118,35 @@ def _check_line_integrals(values: Array) -> None:
 
 
 def _lit(geometry: ScanGeometry, air: Array) -> tuple[ScanGeometry, tuple[slice, ...]]:
-    """The part of the panel that the collimator leaves open."""
+    """The part of the panel that the collimator leaves open in the air scan."""
     mean = air.mean(axis=0)
     if not mean.max() > 0:
         raise _air_mismatch("is dark")
-    # The rim of the field is half lit, and the bowtie does not vary along the rows.
-    rows = np.flatnonzero(mean.max(axis=1) > 0.3 * mean.max())
-    columns = np.flatnonzero(mean.max(axis=0) > _COLLIMATED_SHARE * mean.max())
-    cut = replace(
-        geometry,
-        v_edges_mm=geometry.v_edges_mm[rows[0] : rows[-1] + 2],
-        u_edges_mm=geometry.u_edges_mm[columns[0] : columns[-1] + 2],
-    )
+    window = jaws.lit_window(mean)
+    cut = jaws.cut(geometry, window)
     if cut.u_edges_mm[0] * cut.u_edges_mm[-1] >= 0:
         raise _air_mismatch("is dark at the central ray")
-    return cut, np.s_[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+    return cut, (slice(None), *window)
+
+
+def _opened(
+    geometry: ScanGeometry, window: jaws.Window, warnings: list[str]
+) -> tuple[ScanGeometry, tuple[slice, ...]]:
+    """The part of the panel between jaws that only the pixels tell of. It adds to `warnings`."""
+    cut = jaws.cut(geometry, window)
+    if cut.u_edges_mm[0] * cut.u_edges_mm[-1] >= 0:
+        raise InputError(
+            "PILOT_GEOMETRY_INVALID",
+            "The pilot's projections are blocked at the central ray in every view. Check the "
+            "detector's offset, or take the pilot with the collimator open.",
+        )
+    if cut.shape != geometry.shape:
+        share = 1 - np.prod(cut.shape) / np.prod(geometry.shape)
+        warnings.append(
+            f"The border of the pilot's detector, {share:.0%} of it, is blocked in every view. It "
+            "was taken to lie behind the collimator, and left out."
+        )
+    return cut, (slice(None), *window)
 
 
 def _logarithm(counts: Array, air: Array) -> tuple[Array, int]:

@@ -6,7 +6,9 @@ from pydicom.dataset import Dataset
 
 from ffmservice.core.arrays import Array, Vector3
 from ffmservice.core.errors import InputError
+from ffmservice.geometry.pilot import turn_matrix
 from ffmservice.intake.dicom.values import items, number, numbers
+from ffmservice.intake.pilots.couch import ANGLES, stated_turn_deg
 from ffmservice.intake.pilots.panel import Poses
 from ffmservice.intake.pilots.settings import PilotSettings, missing
 
@@ -39,6 +41,15 @@ class _Tags:
             self.needs[dictionary_description(keyword)] = setting
         return np.broadcast_to(1.0 if found is None else found, (len(self.frames), count))
 
+    def couch_sources(self) -> list[Dataset]:
+        """What states the couch's angles for each image: its file, with its exposure's on top."""
+        found = []
+        for header, index in self.frames:
+            found.append(merged := Dataset())
+            for source in (header, exposure_of(header, index)):
+                merged.update({source[name].tag: source[name] for name in ANGLES if name in source})
+        return found
+
     def or_zero(self, keyword: str) -> Array:
         found = self.optional(keyword)
         return np.zeros((len(self.frames), 1)) if found is None else found
@@ -69,19 +80,24 @@ def read_poses(
     if not (pitch_mm.min() > 1e-3 and source_axis_mm.min() > 0):
         raise ValueError("its pixel spacing or source distance is not positive")
 
-    couch_deg = tags.or_zero("PatientSupportAngle")[0, 0]
-    room = Rotation.from_euler("z", couch_deg, degrees=True).as_matrix() @ room
-    turns_deg = np.c_[
-        tags.or_zero("GantryPitchAngle"), gantry_deg + settings.source_angle_offset_deg
-    ]
-    to_patient = room.T @ Rotation.from_euler("XY", turns_deg, degrees=True).as_matrix()
+    couch_deg = stated_turn_deg(tags.couch_sources(), settings)
+    pitch_deg, roll_deg, _ = couch_deg or (0, 0, 0)
+    # The table top travels along its own axes as they are before it pitches and rolls.
+    travel_axes = turn_matrix((pitch_deg, roll_deg, 0)) @ room
+    room = turn_matrix(couch_deg or (0, 0, 0)) @ room
+    # The pitch is about the gantry's own X axis (PS3.3 C.8.8.25.6.5), and the kV source sits on it.
+    offsets_deg = np.full(len(frames), settings.source_angle_offset_deg)
+    turns = Rotation.from_euler(
+        "YX", np.c_[gantry_deg, tags.or_zero("GantryPitchAngle")], degrees=True
+    ) * Rotation.from_euler("y", offsets_deg[:, None], degrees=True)
+    to_patient = room.T @ turns.as_matrix()
 
     def placed(vectors: Array) -> Array:
         return np.asarray(np.einsum("vab,vb->va", to_patient, vectors))
 
     if not np.ptp(isocenters_mm, axis=0).any():  # the couch moves the isocentre the other way
         table_mm = np.hstack([tags.or_zero(keyword) for keyword in _TABLE])
-        isocenters_mm = isocenters_mm - (table_mm - table_mm.mean(axis=0)) @ room
+        isocenters_mm = isocenters_mm - (table_mm - table_mm.mean(axis=0)) @ travel_axes
     source_mm = source_axis_mm * (0, 0, 1)
     poses = Poses(
         source_mm=isocenters_mm + placed(source_mm),
@@ -90,6 +106,7 @@ def read_poses(
         column_step_mm=placed(column_step_mm),
         source_axis_mm=float(source_axis_mm.mean()),
         room=room,
+        couch_deg=couch_deg,
     )
     x, y, z = isocenters_mm.mean(axis=0).round(6).tolist()
     return poses, (x, y, z)

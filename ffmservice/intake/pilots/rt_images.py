@@ -10,6 +10,7 @@ from pydicom.dataset import Dataset
 from ffmservice.core.arrays import Array, Vector3
 from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress, part
+from ffmservice.geometry.pilot import UNCHECKED
 from ffmservice.geometry.position import room_axes
 from ffmservice.intake import limits
 from ffmservice.intake.catalog import Catalog
@@ -22,7 +23,12 @@ from ffmservice.intake.pilots.projections import Projections
 from ffmservice.intake.pilots.rt_geometry import exposure_of, read_poses
 from ffmservice.intake.pilots.settings import PilotSettings, missing
 
-AIR_NAME = re.compile(r"(?<![a-z])(air|blank|flood|flat|i0)(?![a-z])|airscan|flatfield", re.I)
+AIR_NAME = re.compile(
+    # "Flat-field corrected" and "flat panel" describe the projections themselves.
+    r"^(?!.*(?<!un)(corrected|normali[sz]ed|flat.?panel))"
+    r".*((?<![a-z])(air|blank|flood|flat|i0)(?![a-z])|airscan|flatfield)",
+    re.I,
+)
 _KIND = "projection series"
 
 
@@ -103,7 +109,15 @@ def read_rt_images(
     files = [*scan.files, *(blank.files if blank else ())]
     digest = joint_digest(file.digest for file in files)
     air = None if air is None else np.asarray(air, np.float32)
-    return Projections(panel, values, air, isocenter_mm, digest, kvp, mas)
+    offset_deg = settings.source_angle_offset_deg
+    source = (
+        f"to lie {offset_deg:g}° past the Gantry Angle" if offset_deg else "at the Gantry Angle"
+    )
+    doubt = (
+        f"The kV source was taken {source}, and there is {UNCHECKED} that against. If the patient "
+        "appears turned in the report, give --pilot-set source_angle_offset_deg=DEGREES."
+    )
+    return Projections(panel, values, air, isocenter_mm, digest, kvp, mas, (doubt,))
 
 
 def _is_counts(header: Dataset, settings: PilotSettings) -> bool:

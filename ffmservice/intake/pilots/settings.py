@@ -37,18 +37,20 @@ class PilotSettings(Settings):
     source_detector_mm: _Distance | None = None
     pixel_mm: Annotated[float, Field(ge=0.01, le=50)] | None = None
     detector_offset_mm: tuple[_Length, _Length] | None = None
-    """u and v of the image's centre."""
+    """u and v of the image's centre. An RTK geometry's projection offsets are added to it."""
     angles_deg: tuple[_Angle, _Angle] | None = None
     """Of the first and the last image, with even steps between."""
     source_angle_offset_deg: _Angle = 0.0
     """From the stated gantry angle to the kV source."""
+    couch_deg: tuple[_Angle, _Angle, _Angle] | None = None
+    """The couch's rotation, pitch and roll while the pilot was taken."""
 
     water_mm_per_unit: PositiveFloat | None = None
     """Of a localizer's rescaled values."""
     collimation_mm: Annotated[float, Field(gt=0, le=500)] | None = None
     """The width of a localizer's beam along the patient, at the isocentre."""
 
-    @field_validator("isocenter_mm", "detector_offset_mm", "angles_deg", mode="before")
+    @field_validator("isocenter_mm", "detector_offset_mm", "angles_deg", "couch_deg", mode="before")
     @classmethod
     def _between_commas(cls, value: Any) -> Any:
         return value.replace("−", "-").split(",") if isinstance(value, str) else value

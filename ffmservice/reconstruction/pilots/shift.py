@@ -1,5 +1,6 @@
 """Where the patient lies today, against an earlier CT."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,9 @@ NEAR_MM = 60.0
 _ANYWHERE_MM = 2000.0
 _COARSE_MM, _FINE_MM = 9.0, 4.0
 _COARSE_PIXEL_MM, _FINE_PIXEL_MM = 6.0, 3.0
+_ROUGH_MM = 12.0
 _RIM_MM = 18.0
+_SOLID_HU = -500.0
 _WINDOW_HU = (-400.0, 400.0)
 """Bone then counts as much as skin and lung do, and a couch's thin shell not at all."""
 _LEAST_PATH_SHARE = 0.15
@@ -39,26 +42,59 @@ class Shift:
         return "({:.1f}, {:.1f}, {:.1f}) mm".format(*(self.mm.round(1) + 0.0))
 
 
-def volume_shift(ct: Volume, today: Volume, depth_mm: Volume, near: bool) -> Shift:
+def volume_shift(
+    ct: Volume,
+    today: Volume,
+    depth_mm: Volume,
+    near: bool,
+    voxels_mm: tuple[float, ...] = (_COARSE_MM, _FINE_MM),
+) -> Shift:
     """`near` says that the two share a frame of reference, so that the shift is a set-up error."""
     if not (depth_mm.values > 0).any():
         return Shift(np.zeros(3), 0.0)
     axes, field = depth_mm.grid.axes, depth_mm.cropped(depth_mm.values > 0).grid
-    ct, today = _sampled(ct, ct.grid, _FINE_MM, axes), _sampled(today, field, _FINE_MM, axes)
+    ct, today = (_sampled(*each, voxels_mm[-1], axes) for each in ((ct, ct.grid), (today, field)))
     shift_mm = np.zeros(3) if near else _middle(field) - _middle(ct.grid)
     correlation = 0.0
-    for voxel_mm in (_COARSE_MM, _FINE_MM):
+    for voxel_mm in voxels_mm:
         theirs, ours = (_sampled(each, each.grid, voxel_mm, axes) for each in (ct, today))
         trusted = resample(depth_mm, ours.grid, -_RIM_MM) > _RIM_MM
         windowed = (np.clip(each.values, *_WINDOW_HU) for each in (ours, theirs))
         overlay = Overlay(next(windowed), trusted, next(windowed))
         apart_mm = ours.grid.affine[:3, 3] - theirs.grid.affine[:3, 3]
         offset = axes @ (apart_mm - shift_mm) / voxel_mm
-        if voxel_mm == _COARSE_MM:
+        if voxel_mm == voxels_mm[0]:
             offset = overlay.search(offset, (NEAR_MM if near else _ANYWHERE_MM) / voxel_mm)
         offset, correlation = overlay.refine(offset)
         shift_mm = apart_mm - voxel_mm * offset @ axes
     return Shift(shift_mm, correlation)
+
+
+def rival_correlations(
+    ct: Volume, today: Volume, depth_mm: Volume, turns: Sequence[Array]
+) -> list[float]:
+    """How well `today` roughly matches `ct` anywhere, after each 3 × 3 turn or reflection."""
+    axes, middle_mm = depth_mm.grid.axes, _middle(depth_mm.grid)
+    ct = _sampled(ct, ct.grid, _ROUGH_MM, axes)
+    field = _within(depth_mm.grid, (_ROUGH_MM / 2,) * 3, axes)
+    today = Volume(resample(today, field, AIR_HU), field)
+    found = []
+    for turn in turns:
+        matrix = np.eye(4)
+        matrix[:3] = np.c_[turn, middle_mm - turn @ middle_mm]
+        depth = Volume(resample(depth_mm.moved(matrix), field, -_RIM_MM), field)
+        found.append(volume_shift(ct, today.moved(matrix), depth, False, (_ROUGH_MM,)).correlation)
+    return found
+
+
+def body_overlap(ct: Volume, today: Volume, depth_mm: Volume) -> float:
+    """Dice's coefficient of what is solid in the two images, where both have measured it."""
+    grid = _within(depth_mm.grid, (_COARSE_MM,) * 3, depth_mm.grid.axes)
+    slices = ct.grid.to_index(grid.centers_mm())[..., 0]
+    shared = (slices >= 0) & (slices <= ct.grid.shape[0] - 1)
+    shared &= resample(depth_mm, grid, -_RIM_MM) > _RIM_MM / 2
+    theirs, ours = (shared & (resample(each, grid, AIR_HU) > _SOLID_HU) for each in (ct, today))
+    return float(2 * (theirs & ours).sum() / max(theirs.sum() + ours.sum(), 1))
 
 
 def radiograph_shift(ct: Volume, radiographs: tuple[Radiograph, ...], near: bool) -> Shift:

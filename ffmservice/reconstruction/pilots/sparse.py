@@ -14,6 +14,7 @@ from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress, silent
 from ffmservice.geometry.case import AIR_HU
 from ffmservice.geometry.grid import Grid, Volume
+from ffmservice.geometry.pilot import orbit_axis
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.physics.materials import WATER_PER_MM
 from ffmservice.projection.projector import Projector
@@ -36,6 +37,7 @@ _CUT_BODY = 1.5
 _WATER_RANGE = (0.4, 1.9)
 """Of soft tissue's attenuation over water's at 70 keV: from heavy scatter to a soft beam."""
 _LEAST_TISSUE_CC = 100.0
+_MISFIT_BINS = 5
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -47,6 +49,10 @@ class SparseImage:
     """How far inside the measured field each voxel lies."""
     cut_off: bool
     scaled_to_water: bool
+    density: float
+    """The attenuation of the body's bulk over water's, before any scaling; 0 if it has none."""
+    misfit: float
+    """How far the image's shadows are from the projections, beyond noise, as a share of them."""
 
 
 def reconstruct_sparse(
@@ -79,10 +85,15 @@ def reconstruct_sparse(
 
     image = iterate(np.zeros(grid.shape, np.float32), 0)
     depth_mm = field.depth_mm(grid)
+    density = _bulk_density(image, depth_mm > 0)
     template = _as_water(image, depth_mm > 0, grid)
     if template is not None:
         sinogram, image = _linearised(sinogram, template, subsets[:3], measured), template
-    hu = iterate(image, 1) * np.float32(-AIR_HU / WATER_PER_MM) + np.float32(AIR_HU)
+    image = iterate(image, 1)
+    # The subsets that were used longest ago have had the least say in the image.
+    stale = [subsets[(sum(_UPDATES) + index) % count] for index in range(min(count, 4))]
+    misfit = _misfit(image, sinogram, stale, measured)
+    hu = image * np.float32(-AIR_HU / WATER_PER_MM) + np.float32(AIR_HU)
     hu, kept = field.completed(hu, grid)
     beyond = sinogram[..., ~measured].mean(axis=1).max(axis=1, initial=0)
     cut_off = bool(np.mean(beyond > _CUT_BODY) > 0.1)
@@ -91,6 +102,8 @@ def reconstruct_sparse(
         Volume(depth_mm, grid).cropped(kept),
         cut_off,
         template is not None,
+        density,
+        misfit,
     )
 
 
@@ -113,8 +126,9 @@ class _Field:
     """The region that the orbit sees from all sides."""
 
     def __init__(self, geometry: ScanGeometry) -> None:
-        along = geometry.v_axis.mean(axis=0)
-        along /= np.linalg.norm(along)
+        along = orbit_axis(geometry.normal, geometry.v_axis)
+        # A beam that looks up or down at the isocentre sees less of each end from all sides.
+        self._lean = float(np.tan(np.arcsin(np.abs(geometry.normal @ along).mean())))
         across = np.eye(3)[np.abs(along).argmin()]
         across = across - (across @ along) * along
         across /= np.linalg.norm(across)
@@ -136,6 +150,7 @@ class _Field:
         voxel_mm = np.clip(2 * radius_mm / _VOXELS_ACROSS, *_VOXEL_RANGE_MM)
         spread = radius_mm / self._source_mm
         heights = np.outer(self._edges_mm, (1 - spread, 1 + spread))
+        heights += self._lean * radius_mm * np.array([[-1], [1]])
         low = self._center - self._drift / 2 + (heights.min(), -radius_mm, -radius_mm)
         high = self._center + self._drift / 2 + (heights.max(), radius_mm, radius_mm)
         return Grid.enclosing(np.array([low, high]) @ self._axes, voxel_mm, self._axes)
@@ -175,9 +190,8 @@ class _Field:
 
     def _range_mm(self, radii_mm: Array) -> tuple[Array, Array]:
         (low, high), nearer = self._edges_mm, radii_mm / self._source_mm
-        return low + abs(low) * nearer - self._travel_mm, high - abs(
-            high
-        ) * nearer + self._travel_mm
+        more_mm = self._travel_mm - self._lean * radii_mm
+        return low + abs(low) * nearer - more_mm, high - abs(high) * nearer + more_mm
 
 
 def _extended(values: Array, geometry: ScanGeometry) -> tuple[ScanGeometry, Array, Array, Array]:
@@ -211,6 +225,24 @@ def _radius_mm(geometry: ScanGeometry, sinogram: Array) -> float:
         )
     fan_rad = np.abs(geometry.fan_angle_rad()[shadowed]).max()
     return float(geometry.source_axis_mm * np.sin(min(fan_rad, 0.7)) + 15)
+
+
+def _bulk_density(image: Array, seen: Array) -> float:
+    """Over water's: the attenuation that half of the image's mass lies above."""
+    values = np.sort(ndimage.uniform_filter(image, 3)[seen])
+    mass = np.cumsum(values, dtype=float)
+    if not len(mass) or not mass[-1] > 0:
+        return 0.0
+    return float(values[np.searchsorted(mass, mass[-1] / 2)] / WATER_PER_MM)
+
+
+def _misfit(image: Array, sinogram: Array, subsets: list[_Subset], measured: Array) -> float:
+    found = np.concatenate([sinogram[each.views] for each in subsets])[..., measured]
+    cast = np.concatenate([each.projector.forward(image) for each in subsets])[..., measured]
+    smooth = ndimage.uniform_filter(found - cast, (1, _MISFIT_BINS, _MISFIT_BINS))
+    # Noise does not carry from a patch to the next, as a fault of the geometry does.
+    shared = float(np.sum(smooth[..., _MISFIT_BINS:] * smooth[..., :-_MISFIT_BINS], dtype=float))
+    return float(np.sqrt(max(shared, 0) / max(np.sum(found**2, dtype=float), 1e-9)))
 
 
 def _as_water(image: Array, seen: Array, grid: Grid) -> Array | None:

@@ -9,16 +9,25 @@ from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.geometry.case import AIR_HU, Case
 from ffmservice.geometry.grid import Grid, Volume
-from ffmservice.geometry.pilot import TRUNCATED, Pilot
+from ffmservice.geometry.pilot import TRUNCATED, UNCHECKED, Pilot
 from ffmservice.geometry.resampling import resample
 from ffmservice.geometry.views import ScanGeometry
+from ffmservice.reconstruction.pilots.agreement import (
+    LEAST_CORRELATION,
+    RIGID_CORRELATION,
+    USUAL_OVERLAP,
+    Match,
+    check_projections,
+)
 from ffmservice.reconstruction.pilots.field import field_depth_mm
-from ffmservice.reconstruction.pilots.shift import Shift, radiograph_shift, volume_shift
+from ffmservice.reconstruction.pilots.shift import (
+    Shift,
+    body_overlap,
+    radiograph_shift,
+    volume_shift,
+)
 
 _LEAST_SHIFT_MM = 1.0
-_LEAST_CORRELATION = 0.35
-_RIGID_CORRELATION = 0.5
-"""Below it, the patient has changed by more than a shift, or the pilot is mostly noise."""
 _FINEST_MM = 2.0
 _COMPARED_MM = 4.0
 _FEATHER_MM = (4.0, 12.0)
@@ -48,30 +57,49 @@ class Today:
         grid = Grid.enclosing(depth_mm.grid.corners_mm(), spacing_mm, hu.grid.axes)
         return cls(Volume(resample(hu, grid, AIR_HU), grid), pilot, depth_mm)
 
-    def shift_from(self, ct: Volume, near: bool) -> Shift:
+    def match(self, ct: Volume, near: bool) -> Match:
         """`near` says that both are in one frame of reference."""
         if self.depth_mm is None:
-            return radiograph_shift(ct, self.pilot.radiographs, near)
-        return volume_shift(ct, self.hu, self.depth_mm, near)
+            return Match(radiograph_shift(ct, self.pilot.radiographs, near), None)
+        shift = volume_shift(ct, self.hu, self.depth_mm, near)
+        return Match(shift, body_overlap(ct.moved(shift.transform), self.hu, self.depth_mm))
+
+    def check_placed(self, ct: Volume, title: str) -> list[str]:
+        """Warnings about a CT that the clinic has laid on the pilot. Raises `InputError`."""
+        if self.depth_mm is None:
+            return []
+        if self.pilot.kind == "projections":
+            check_projections(ct, self.hu, self.depth_mm, self.match(ct, True), True, title)
+        return _about_body(body_overlap(ct, self.hu, self.depth_mm), title)
 
     def accepted_shift(self, ct: Volume, near: bool, title: str) -> tuple[Shift, list[str]]:
-        """The shift to apply to the CT called `title`, and what the user should know of it."""
-        shift = self.shift_from(ct, near)
-        none, score = replace(shift, mm=np.zeros(3)), f"(correlation {shift.correlation:.2f})"
-        if shift.correlation < _LEAST_CORRELATION:
-            mismatch = f"The pilot matches no place in {title} {score}"
-            if near:
-                return none, [
-                    f"{mismatch}. They share a frame of reference, so no shift was applied."
-                ]
+        """The shift to apply to the CT called `title`, and what the user should know of it.
+
+        Raises `InputError` if the pilot does not show that CT's patient.
+        """
+        match = self.match(ct, near)
+        if self.depth_mm is not None and self.pilot.kind == "projections":
+            check_projections(ct, self.hu, self.depth_mm, match, near, title)
+        if match.bodies_differ or (match.failed and not near):
             raise InputError(
                 "PILOT_UNMATCHED",
-                f"{mismatch}. Check the patient's position and the pilot's angles, and that both "
-                "show the same part of the same patient.",
+                f"The pilot matches no place in {title} {match}. Check the patient's position, "
+                "and that both show the same part of the same patient.",
             )
+        shift, notes = self._applied(match.shift, near, title)
+        return shift, [*notes, *_about_body(match.overlap, title)]
+
+    def _applied(self, shift: Shift, near: bool, title: str) -> tuple[Shift, list[str]]:
+        none, score = replace(shift, mm=np.zeros(3)), f"(correlation {shift.correlation:.2f})"
+        if shift.correlation < LEAST_CORRELATION:
+            how = "only the outline of" if self.pilot.kind == "projections" else "no place in"
+            return none, [
+                f"The pilot matches {how} {title} {score}. They share a frame of reference, so no "
+                "shift was applied."
+            ]
         if near and np.linalg.norm(shift.mm) < _LEAST_SHIFT_MM:
             return none, []
-        weak = shift.correlation < _RIGID_CORRELATION
+        weak = shift.correlation < RIGID_CORRELATION
         # A clinic puts a volume into the CT's frame by its own match, often on the target alone.
         if weak and near and self.pilot.kind in ("ct", "cbct") and self.pilot.align == "auto":
             return none, [
@@ -139,7 +167,7 @@ def standing(case: Case) -> list[str]:
     """The warnings about a pilot that still hold once a CT has filled it in."""
     if case.pilot.radiographs:
         return [each for each in case.warnings if "localizer" not in each]
-    return [each for each in case.warnings if TRUNCATED not in each]
+    return [each for each in case.warnings if TRUNCATED not in each and UNCHECKED not in each]
 
 
 def translated(case: Case, shift_mm: Array) -> Case:
@@ -163,6 +191,15 @@ def translated(case: Case, shift_mm: Array) -> Case:
         ),
     )
     return replace(case, ct=case.ct.moved(transform), pilot=pilot)
+
+
+def _about_body(overlap: float | None, title: str) -> list[str]:
+    if overlap is None or overlap >= USUAL_OVERLAP:
+        return []
+    return [
+        f"The pilot shows the patient's body overlapping that in {title} by only {overlap:.0%}. "
+        "Check the alignment and the ROI in the report."
+    ]
 
 
 def _changes(today: Array, earlier: Array, seen: Array, grid: Grid) -> tuple[Array, Array]:

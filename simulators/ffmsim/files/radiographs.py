@@ -24,6 +24,8 @@ def write_rt_images(
     signal_kev: Array, program: Program, patient: Patient, folder: Path, label: str
 ) -> None:
     """One file for each view of `signal_kev` that was exposed. The detector must be flat."""
+    from scipy.spatial.transform import Rotation
+
     folder.mkdir(parents=True, exist_ok=True)
     acquisition, scanner = program.acquisition, program.acquisition.scanner
     binning = Binning(acquisition, signal_kev.shape)
@@ -33,6 +35,12 @@ def write_rt_images(
     pulses_ms = np.add.reduceat(program.pulse_ms, edges[:-1])
     charges_mas = np.add.reduceat(program.exposure_mas, edges[:-1])
     offsets_mm = acquisition.couch_offset_mm(binning.view_frames)
+    # DICOM has no tilt of the whole orbit. Its gantry pitch turns with the gantry, so each view
+    # is stated by its own gantry angle, pitch and receptor angle.
+    tilts_deg = np.full(len(geometry.angle_deg), scanner.protocol.tilt_deg)
+    poses = Rotation.from_euler("XY", np.c_[tilts_deg, geometry.angle_deg], degrees=True)
+    gantry_deg, pitch_deg, receptor_deg = poses.as_euler("YXZ", degrees=True).round(9).T + 0.0
+    centers_mm = (u_mm.mean() + 1j * v_mm.mean()) * np.exp(1j * np.radians(receptor_deg))
     series_uid = dicom.new_uid()
     for view in np.flatnonzero(charges_mas > 0).tolist():
         image = dicom.new_dataset(
@@ -46,16 +54,17 @@ def write_rt_images(
         image.RadiationMachineName = scanner.name.encode()[:16].decode(errors="ignore")
         image.RadiationMachineSAD = dicom.decimal(scanner.source_axis_mm)
         image.RTImageSID = dicom.decimal(scanner.source_detector_mm)
+        center_mm, behind_mm = centers_mm[view], scanner.source_axis_mm - image.RTImageSID
         image.XRayImageReceptorTranslation = dicom.decimals(
-            np.round([u_mm.mean(), v_mm.mean(), scanner.source_axis_mm - image.RTImageSID], 6)
+            np.round([center_mm.real, center_mm.imag, behind_mm], 6)
         )
-        image.XRayImageReceptorAngle = 0
+        image.XRayImageReceptorAngle = dicom.decimal(receptor_deg[view] % 360)
         image.TableTopPitchAngle, image.TableTopRollAngle, yaw_deg = acquisition.rotation_deg
         image.PatientSupportAngle = dicom.decimal(yaw_deg % 360)
         image.ImagePlanePixelSpacing = dicom.decimals(spacing_mm)
         image.RTImagePosition = dicom.decimals([u_mm[0] - u_mm.mean(), v_mm[-1] - v_mm.mean()])
-        image.GantryAngle = dicom.decimal(geometry.angle_deg[view] % 360)
-        image.GantryPitchAngle = scanner.protocol.tilt_deg
+        image.GantryAngle = dicom.decimal(gantry_deg[view] % 360)
+        image.GantryPitchAngle = float(pitch_deg[view])
         image.TableTopLongitudinalPosition = dicom.decimal(offsets_mm[view])
         image.IsocenterPosition = dicom.decimals(acquisition.isocenter_mm)
         image.PatientPosition = acquisition.patient_position
