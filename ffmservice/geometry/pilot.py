@@ -13,8 +13,8 @@ from ffmservice.geometry.views import ScanGeometry
 TRUNCATED = "cut off (truncated)"
 """Marks the warnings that no longer apply once a CT has filled the pilot in."""
 
-UNCHECKED = "no planning CT to check"
-"""Marks the warning that no longer applies once the pilot has matched a CT."""
+SOURCE_UNCHECKED = "PILOT_SOURCE_UNCHECKED"
+"""The code of the warning that no longer applies once the pilot has matched a CT."""
 
 SAME_TURN_DEG = 0.5
 """Couch angles that differ by no more are the same, as in a delivery's check."""

@@ -7,6 +7,7 @@ from ffmservice.core.progress import Progress, part, silent
 from ffmservice.devices.registry import create_device
 from ffmservice.export.schedule import to_schedule
 from ffmservice.geometry.case import Case
+from ffmservice.geometry.couch import CouchPose
 from ffmservice.planning.evaluation.assessment import assess
 from ffmservice.planning.model.scan_model import ScanModel
 from ffmservice.planning.model.transport import PatientTransport
@@ -14,6 +15,7 @@ from ffmservice.planning.optimise.design import Design, RoundedScan
 from ffmservice.planning.optimise.engines import fast_engine
 from ffmservice.planning.optimise.goals import optimise, planned_optimisation
 from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.pilot.couch import couch_turn
 from ffmservice.planning.prepare import prepare_anatomy
 from ffmservice.planning.refine import refined_scan
 from ffmservice.planning.result import Plan
@@ -46,6 +48,7 @@ def plan(case: Case, options: PlanOptions, progress: Progress = silent) -> Plan:
 def build_model(case: Case, options: PlanOptions, progress: Progress = silent) -> ScanModel:
     progress("Building the sensitivity map", 0)
     anatomy, acquisition = prepare_anatomy(case, options)
+    options = options.changed(couch=couch_turn(case.pilot, options.couch, CouchPose())[1])
     transport = PatientTransport.simulate(anatomy, acquisition, options, part(progress, 0.3, 1))
     return ScanModel(transport, acquisition, options)
 

@@ -11,6 +11,7 @@ from ffmservice.dose.organs.beam import beam_warnings
 from ffmservice.dose.organs.sensitivity import Sensitivity, build_sensitivity
 from ffmservice.geometry.acquisition import Acquisition
 from ffmservice.geometry.case import AIR_HU, Case
+from ffmservice.geometry.couch import CouchPose
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.resampling import resample
 from ffmservice.planning.model.anatomy import BODY, Anatomy, Sparse
@@ -23,6 +24,7 @@ from ffmservice.planning.model.regions import (
     with_margin,
 )
 from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.pilot.couch import couch_turn
 from ffmservice.planning.pilot.dose import pilot_dose
 
 _FINEST_ANATOMY_MM = 3.0
@@ -38,6 +40,8 @@ def prepare_anatomy(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisit
             "PATIENT_POSITION_MISSING",
             "The files do not say how the patient lies. Give --patient-position, such as HFS.",
         )
+    turn_deg, _, notes = couch_turn(case.pilot, options.couch, CouchPose())
+    warnings += notes
     acquisition = Acquisition(options.scanner, (0.0, 0.0, 0.0), position, (0.0, 0.0))
     hu = _coarse_ct(case.ct, acquisition, options.design_voxel_mm / 2)
     grid = hu.grid
@@ -49,7 +53,7 @@ def prepare_anatomy(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisit
     isocenter_mm, source = choose_isocenter(
         case, options.isocenter_mm, options.isocenter_name, Volume(roi, grid)
     )
-    acquisition = replace(acquisition, isocenter_mm=isocenter_mm)
+    acquisition = replace(acquisition, isocenter_mm=isocenter_mm, rotation_deg=turn_deg)
     sensitivity = build_sensitivity(
         case,
         hu,

@@ -18,13 +18,13 @@ from ffmservice.planning.model.scan_model import ScanModel
 from ffmservice.planning.model.transport import PatientTransport
 from ffmservice.planning.optimise.design import Design, path_of
 from ffmservice.planning.options import Prior
+from ffmservice.planning.pilot.couch import LARGEST_TURN_DEG
 from ffmservice.planning.planner import fast_scan
 from ffmservice.planning.result import Plan
 
 # Within these, the scatter that was simulated for the first plan still holds.
 _REUSE_MM = 30.0
 _REUSE_DEG = 5.0
-_LARGEST_TURN_DEG = 15.0
 
 
 @one_blas_thread()
@@ -65,7 +65,7 @@ def replan(
 
         updating = part(progress, 0, 0.3)
         transport, acquisition, options = with_pilot(
-            transport, acquisition, options, pilot, updating
+            transport, acquisition, options, pilot, before.options.couch, updating
         )
     acquisition = aim(acquisition, transport.anatomy, options)
     if not _near(acquisition, transport.binning.acquisition):
@@ -77,7 +77,7 @@ def replan(
         start = Design(model.beam.protocol, path_of(earlier.program, before.binning))
     scan = fast_scan(model, part(progress, 0.6, 1), start)
     patient, reconstruction = model.anatomy.patient, options.planned_reconstruction
-    schedule = to_schedule(scan.program, patient, couch, reconstruction)
+    schedule = to_schedule(scan.program, patient, options.couch, reconstruction)
     return Plan(
         model,
         schedule,
@@ -97,10 +97,10 @@ def _moved(acquisition: Acquisition, old: CouchPose, new: CouchPose) -> Acquisit
     x, y, z = acquisition.isocenter_mm - shift_mm @ room_axes(acquisition.patient_position)
     turn_deg = np.add(acquisition.rotation_deg, change("pitch_deg", "roll_deg", "rotation_deg"))
     pitch, roll, rotation = np.round((turn_deg + 180) % 360 - 180, 6).tolist()
-    if max(abs(pitch), abs(roll), abs(rotation)) > _LARGEST_TURN_DEG:
+    if max(abs(pitch), abs(roll), abs(rotation)) > LARGEST_TURN_DEG:
         raise InputError(
             "COUCH_TURNED_TOO_FAR",
-            f"The couch has turned by more than {_LARGEST_TURN_DEG:g}° since the pilot. "
+            f"The couch has turned by more than {LARGEST_TURN_DEG:g}° since the pilot. "
             "Take a new pilot, and plan from that.",
         )
     isocenter_mm = round(float(x), 6), round(float(y), 6), round(float(z), 6)

@@ -3,17 +3,18 @@
 import numpy as np
 import pydicom
 import pytest
+from scipy import ndimage
 
 from ffmservice.core.errors import InputError
 from ffmservice.geometry.acquisition import Binning
 from ffmservice.geometry.grid import Grid, Volume
-from ffmservice.geometry.pilot import Pilot
 from ffmservice.geometry.scanner import scanner_preset
 from ffmservice.intake.pilots.rt_geometry import read_poses
 from ffmservice.intake.pilots.settings import PilotSettings
 from ffmservice.intake.reader import read_case
 from ffmservice.intake.selection import Selection
-from ffmservice.reconstruction.pilots.update import Today
+from ffmservice.reconstruction.pilots.agreement import Match, check_projections
+from ffmservice.reconstruction.pilots.shift import Shift
 from ffmsim.files.patient import write_ct
 from ffmsim.files.radiographs import write_rt_images
 from ffmsim.scanner.protocols import protocol_scan
@@ -70,7 +71,8 @@ def test_a_geometry_that_does_not_fit_the_pixels_is_refused(tmp_path, stated, ca
 def test_a_body_that_no_human_has_is_refused(tmp_path, scale, cause):
     stated = {"SourceToIsocenterDistance": 1000 * scale, "SourceToDetectorDistance": 1500 * scale}
     Scan(TURN).write_rtk(tmp_path, **stated)
-    write_stack(VALUES[:, 14:18] * max(scale / 2, 1), tmp_path / STACK, (6 * scale, 5.5 * scale))
+    values = VALUES if scale < 1 else 2 * VALUES[:, 14:18]
+    write_stack(values, tmp_path / STACK, (6 * scale, 5.5 * scale))
     found = refusal(tmp_path)
     assert found.startswith("PILOT_IMPLAUSIBLE") and cause in found
 
@@ -140,16 +142,15 @@ def test_mirrored_projections_are_never_merged(tmp_path, planning_ct):
     assert "mirrored from left to right" in refusal(tmp_path, planning_ct)
 
 
-def test_noise_alone_does_not_get_sound_projections_refused():
-    grid = Grid.centered((28, 60, 64), 4.0, ISOCENTER)
+def test_noisy_projections_pass_only_in_the_cts_frame_and_with_its_shape():
+    grid = Grid.centered((20, 40, 44), 6.0, ISOCENTER)
     ct, field = Volume(rig.hounsfield(grid), grid), Volume(np.full(grid.shape, 50, "f4"), grid)
-    noise = np.random.default_rng(0).normal(0, 700, grid.shape) * (ct.values > -500)
-    noisy = Volume((ct.values + noise).astype("f4"), grid)
-    today = Today.of(noisy, Pilot("projections", field))
-    shift, notes = today.accepted_shift(ct, True, "the CT")
-    assert not shift.mm.any() and warned(notes, "matches only the outline")
-    with pytest.raises(InputError, match="match no place"):  # nothing else says whose they are
-        today.accepted_shift(ct, False, "the CT")
+    turned = Volume(ndimage.rotate(ct.values, 25, (1, 2), False, order=1, cval=-1000), grid)
+    detail = Shift(np.zeros(3), 0.28)  # as of an abdomen at a 20,000th of the protocol's charge
+    check_projections(ct, ct, field, Match(detail, 0.96), True, "the CT")
+    for today, overlap, near in ((ct, 0.96, False), (ct, 0.85, True), (turned, 0.96, True)):
+        with pytest.raises(InputError, match="source_angle_offset_deg"):
+            check_projections(ct, today, field, Match(detail, overlap), near, "the CT")
 
 
 def test_the_simulators_tilted_orbit_is_read_back(tmp_path):
@@ -172,4 +173,4 @@ def test_a_volume_of_another_body_is_refused_in_the_same_frame_too(tmp_path, pla
     rod = np.linalg.norm((grid.centers_mm() - ISOCENTER)[..., :2], axis=-1) < 45
     write_ct(Volume(np.where(rod, 0, -990).astype("f4"), grid), rig.PATIENT, tmp_path, "CBCT")
     assert refusal(tmp_path, planning_ct).startswith("PILOT_UNMATCHED")
-    assert warned(read(tmp_path, planning_ct, align="never").warnings, "overlapping")
+    assert warned(read(tmp_path, planning_ct, align="never").warnings, "overlaps")

@@ -7,6 +7,7 @@ from pydicom.dataset import Dataset
 
 from ffmservice.core.arrays import Array, Vector3
 from ffmservice.core.errors import InputError
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.pilot import SAME_TURN_DEG, angles_apart_deg, turn_matrix, wrapped_deg
 from ffmservice.geometry.position import room_axes
 from ffmservice.intake.dicom.files import reading
@@ -75,9 +76,12 @@ def volume_turn_deg(
         return taken, []
     pitch, roll, rotation = taken or (0, 0, 0)
     return taken, [
-        f"The slices of {series.title} do not lie as its tags for the couch's angles say. The "
-        f"couch was taken to be at rotation {rotation:g}°, pitch {pitch:g}° and roll {roll:g}°. "
-        "If it was not, give --pilot-set couch_deg=ROTATION,PITCH,ROLL."
+        CodedWarning(
+            "PILOT_COUCH_ASSUMED",
+            f"The slices of {series.title} do not lie as its tags for the couch's angles say. The "
+            f"couch was taken to be at rotation {rotation:g}°, pitch {pitch:g}° and roll "
+            f"{roll:g}°. If it was not, give --pilot-set couch_deg=ROTATION,PITCH,ROLL.",
+        )
     ]
 
 

@@ -7,6 +7,7 @@ from pydicom.dataset import Dataset
 
 from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress, part
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.case import Case, Patient
 from ffmservice.intake.catalog import Catalog
 from ffmservice.intake.dicom.files import DicomFile, Kind, reading
@@ -62,8 +63,11 @@ def unused_localizers(catalog: Catalog, selection: Selection) -> list[str]:
     if dated or not catalog.localizers or selection.series or selection.pilot.kind != "auto":
         return []
     return [
-        "The localizers were taken to belong to the CT, and were not used. If they are today's "
-        "pilot, give --pilot-set kind=localizers."
+        CodedWarning(
+            "LOCALIZERS_UNUSED",
+            "The localizers were taken to belong to the CT, and were not used. If they are today's "
+            "pilot, give --pilot-set kind=localizers.",
+        )
     ]
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ffmservice.core.progress import Progress, part, silent
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.case import Case, Isocenter, Patient
 from ffmservice.geometry.pilot import Pilot, PilotExposure
 from ffmservice.intake.assembly import patient_of
@@ -124,8 +125,11 @@ def _volume(
     warnings += check_size(ct.volume, measured=True)
     if len(catalog.series) > 1 and selection.series is None:
         warnings.append(
-            f"Of {len(catalog.series)} CT series, {series.title} was taken as the pilot. "
-            "--series chooses another."
+            CodedWarning(
+                "PILOT_SERIES_CHOSEN",
+                f"Of {len(catalog.series)} CT series, {series.title} was taken as the pilot. "
+                "--series chooses another.",
+            )
         )
     return Case(
         ct.volume,
@@ -168,7 +172,10 @@ def _joined(case: Case, planning: Series, choice: Choice, adrift: bool, progress
             case = update.translated(case, -shift.mm)
             today = update.Today.of(case.ct, case.pilot)
             where = "({:.1f}, {:.1f}, {:.1f})".format(*case.pilot.isocenter_mm or ())
-            notes[0] = f"By matching it to {planning.title}, the pilot's isocentre is at {where}."
+            notes[0] = CodedWarning(
+                "PILOT_PLACED_BY_MATCH",
+                f"By matching it to {planning.title}, the pilot's isocentre is at {where}.",
+            )
         else:
             ct = ct.moved(shift.transform)
             links.place(planning.frame_uid, shift.transform @ transform)

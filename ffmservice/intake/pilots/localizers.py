@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.case import Case
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.pilot import Pilot, PilotExposure, Radiograph
@@ -52,16 +53,23 @@ def read_localizers(files: list[DicomFile], settings: PilotSettings, position: s
     used = tuple(each for _, each in sorted(newest.items()))
     model = body_model(used, position)
     count = "two localizers" if len(used) == 2 else "one localizer"
-    warnings = [
-        f"The patient is a body model made from {count}. The gain and the organ doses are rough."
+    warnings: list[str] = [
+        CodedWarning(
+            "PILOT_BODY_MODEL",
+            f"The patient is a body model made from {count}. The gain and the organ doses "
+            "are rough.",
+        )
     ]
     warnings += check_size(model.hu)
     if model.calibration != "stated":
         basis = "the two outlines" if model.calibration == "outlines" else "a typical adult's shape"
         warnings.append(
-            f"A localizer's values have no unit. From {basis}, one unit was taken for "
-            f"{model.water_mm_per_unit:.3g} mm of water. Give your scanner's calibration with "
-            "--pilot-set water_mm_per_unit=NUMBER."
+            CodedWarning(
+                "LOCALIZER_UNCALIBRATED",
+                f"A localizer's values have no unit. From {basis}, one unit was taken for "
+                f"{model.water_mm_per_unit:.3g} mm of water. Give your scanner's calibration with "
+                "--pilot-set water_mm_per_unit=NUMBER.",
+            )
         )
     beams = [
         _exposure(file, each, settings, position, len(files))

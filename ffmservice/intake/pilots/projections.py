@@ -8,6 +8,7 @@ from scipy import ndimage
 from ffmservice.core.arrays import Array, Vector3
 from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.case import Case
 from ffmservice.geometry.pilot import TRUNCATED, Pilot, PilotExposure
 from ffmservice.geometry.views import ScanGeometry
@@ -47,7 +48,8 @@ def reconstructed(found: Projections, settings: PilotSettings, progress: Progres
             "their air reference, and not their logarithm.",
         )
     thinning = Thinning(found.panel.geometry)
-    geometry, values, warnings = thinning.geometry, thinning.mean(found.values), []
+    geometry, values = thinning.geometry, thinning.mean(found.values)
+    warnings: list[str] = []
     air_photons = None
     if found.air is None:
         _check_line_integrals(values)
@@ -63,8 +65,11 @@ def reconstructed(found: Projections, settings: PilotSettings, progress: Progres
         values, starved = _logarithm(values[lit], air[lit])
         if starved:
             warnings.append(
-                f"{starved} of the pilot's {values.size} bins had no counts. "
-                "They and the bins around them were averaged before the logarithm."
+                CodedWarning(
+                    "PILOT_STARVED",
+                    f"{starved} of the pilot's {values.size} bins had no counts. "
+                    "They and the bins around them were averaged before the logarithm.",
+                )
             )
         if settings.counts_per_photon:
             air_photons = totals[lit] * found.panel.pixels_per_bin / settings.counts_per_photon
@@ -77,13 +82,19 @@ def reconstructed(found: Projections, settings: PilotSettings, progress: Progres
     ]
     if image.cut_off:
         warnings.append(
-            f"The body is {TRUNCATED} in the pilot's projections, and what lies outside them is "
-            "an estimate. Add the planning CT."
+            CodedWarning(
+                "PILOT_TRUNCATED",
+                f"The body is {TRUNCATED} in the pilot's projections, and what lies outside them "
+                "is an estimate. Add the planning CT.",
+            )
         )
     if not image.scaled_to_water:
         warnings.append(
-            "The pilot shows nothing like soft tissue, so its CT numbers were not scaled to water. "
-            "If it is a patient, check the air reference and the units."
+            CodedWarning(
+                "PILOT_NOT_SCALED",
+                "The pilot shows nothing like soft tissue, so its CT numbers were not scaled to "
+                "water. If it is a patient, check the air reference and the units.",
+            )
         )
     mas = np.full(len(found.values), settings.mas / len(found.values)) if settings.mas else None
     if settings.mas and found.mas is not None:
@@ -143,8 +154,11 @@ def _opened(
     if cut.shape != geometry.shape:
         share = 1 - np.prod(cut.shape) / np.prod(geometry.shape)
         warnings.append(
-            f"The border of the pilot's detector, {share:.0%} of it, is blocked in every view. It "
-            "was taken to lie behind the collimator, and left out."
+            CodedWarning(
+                "PILOT_BORDER_BLOCKED",
+                f"The border of the pilot's detector, {share:.0%} of it, is blocked in every "
+                "view. It was taken to lie behind the collimator, and left out.",
+            )
         )
     return cut, (slice(None), *window)
 

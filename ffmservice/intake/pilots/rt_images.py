@@ -10,7 +10,8 @@ from pydicom.dataset import Dataset
 from ffmservice.core.arrays import Array, Vector3
 from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress, part
-from ffmservice.geometry.pilot import UNCHECKED
+from ffmservice.core.warnings import CodedWarning
+from ffmservice.geometry.pilot import SOURCE_UNCHECKED
 from ffmservice.geometry.position import room_axes
 from ffmservice.intake import limits
 from ffmservice.intake.catalog import Catalog
@@ -113,9 +114,11 @@ def read_rt_images(
     source = (
         f"to lie {offset_deg:g}° past the Gantry Angle" if offset_deg else "at the Gantry Angle"
     )
-    doubt = (
-        f"The kV source was taken {source}, and there is {UNCHECKED} that against. If the patient "
-        "appears turned in the report, give --pilot-set source_angle_offset_deg=DEGREES."
+    doubt = CodedWarning(
+        SOURCE_UNCHECKED,
+        f"The kV source was taken {source}, and there is no planning CT to check that against. If "
+        "the patient appears turned in the report, give "
+        "--pilot-set source_angle_offset_deg=DEGREES.",
     )
     return Projections(panel, values, air, isocenter_mm, digest, kvp, mas, (doubt,))
 

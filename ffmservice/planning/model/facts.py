@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from ffmservice.core.arrays import Vector3
 from ffmservice.core.warnings import UNCODED, CodedWarning, code_of
+from ffmservice.geometry.pilot import SOURCE_UNCHECKED
 
 # Release 0.1.0 stored no codes. A replan drops these warnings, so it must know them.
 _CODES_BY_OPENING = {
@@ -17,7 +18,15 @@ _CODES_BY_OPENING = {
     "One localizer cannot": "PILOT_ONE_LOCALIZER",
     "The pilot's dose is unknown": "PILOT_DOSE_UNKNOWN",
 }
-OF_ONE_PILOT = frozenset(_CODES_BY_OPENING.values())
+OF_ONE_PILOT = frozenset(
+    {
+        *_CODES_BY_OPENING.values(),
+        "PILOT_BODY_DIFFERS",
+        "PILOT_COUCH_DIFFERS",
+        "PILOT_COUCH_ASSUMED",
+        SOURCE_UNCHECKED,
+    }
+)
 """The codes of the warnings that a later pilot makes stale."""
 
 

@@ -11,17 +11,20 @@ from ffmservice.core.warnings import CodedWarning, code_of
 from ffmservice.dose.model import dose_model_from_arrays
 from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.geometry.case import Case, Patient
+from ffmservice.geometry.couch import CouchPose
 from ffmservice.geometry.grid import Volume
 from ffmservice.intake.patients import same_patient
 from ffmservice.planning.model.anatomy import Anatomy
 from ffmservice.planning.model.facts import OF_ONE_PILOT
 from ffmservice.planning.model.transport import PatientTransport
 from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.pilot.couch import couch_turn
 from ffmservice.planning.pilot.dose import pilot_dose
 from ffmservice.reconstruction.pilots.shift import Shift
 from ffmservice.reconstruction.pilots.update import Today, standing, translated
 
 _NEGLIGIBLE_TURN_DEG = 1.0
+_TITLE = "the plan's CT"
 
 
 def with_pilot(
@@ -29,11 +32,14 @@ def with_pilot(
     acquisition: Acquisition,
     options: PlanOptions,
     pilot: Case,
+    earlier_couch: CouchPose,
     progress: Progress,
 ) -> tuple[PatientTransport, Acquisition, PlanOptions]:
     """All three in the pilot's frame. Structures, sensitivity and scatter follow the patient."""
     before = transport.anatomy
     _check_patient(before.patient, pilot.patient)
+    turn_deg, couch, turned = couch_turn(pilot.pilot, options.couch, earlier_couch)
+    options = options.changed(couch=couch)
     frame_uid = pilot.patient.frame_of_reference_uid
     same_frame = bool(frame_uid) and frame_uid == before.patient.frame_of_reference_uid
     progress("Finding the patient's shift", 0)
@@ -45,7 +51,7 @@ def with_pilot(
         today = Today.of(pilot.ct, pilot.pilot)
     planned_mm = acquisition.isocenter_mm
     isocenter_mm, note = _isocenter(today, planned_mm, shift_mm, same_frame)
-    acquisition = replace(acquisition, isocenter_mm=isocenter_mm, rotation_deg=(0.0, 0.0, 0.0))
+    acquisition = replace(acquisition, isocenter_mm=isocenter_mm, rotation_deg=turn_deg)
 
     progress("Filling the pilot in", 0.5)
     transform = replace(shift, mm=shift_mm).transform
@@ -58,7 +64,9 @@ def with_pilot(
     facts = before.facts
     stale = {each for each in facts.warnings if code_of(each) in OF_ONE_PILOT}
     kept = [each for each in facts.warnings if each not in {*stale, *facts.pilot_warnings}]
-    new = [each for each in (*standing(pilot), *notes, *note, *unknown) if each not in kept]
+    new = [
+        each for each in (*standing(pilot), *notes, *note, *turned, *unknown) if each not in kept
+    ]
     low_mm, high_mm = np.add(facts.ct_z_mm, shift_mm[2]).tolist()
     facts = replace(
         facts,
@@ -99,7 +107,7 @@ def _check_patient(planned: Patient, today: Patient) -> None:
 
 def _shift(today: Today, before: Anatomy, same_frame: bool) -> tuple[Shift, list[str]]:
     """How far the patient has moved: by the clinic's word if there is one, else by the images."""
-    align, matrix = today.pilot.align, today.pilot.registration
+    align, matrix, ct = today.pilot.align, today.pilot.registration, measured_ct(before)
     # A plan that took a pilot may have moved its CT from where a registration expects it.
     as_scanned = not {"planning_ct", "todays_pilot"} & before.facts.input_digests.keys()
     if matrix is not None and as_scanned and align != "always":
@@ -120,19 +128,19 @@ def _shift(today: Today, before: Anatomy, same_frame: bool) -> tuple[Shift, list
                     "plan from the pilot, the planning CT and the registration applies it.",
                 )
             )
-        return shift, notes
+        return shift, notes + today.check_placed(ct.moved(shift.transform), _TITLE)
     if align != "never":
-        return today.accepted_shift(_measured(before), same_frame, "the plan's CT")
+        return today.accepted_shift(ct, same_frame, _TITLE)
     if not same_frame:
         raise InputError(
             "FRAME_OF_REFERENCE_MISMATCH",
             "The pilot is not in the plan's frame of reference, so its shift must be found from "
             "the images. Leave out --pilot-set align=never.",
         )
-    return Shift(np.zeros(3), 1.0), []
+    return Shift(np.zeros(3), 1.0), today.check_placed(ct, _TITLE)
 
 
-def _measured(anatomy: Anatomy) -> Volume:
+def measured_ct(anatomy: Anatomy) -> Volume:
     """The stored CT without the slices that were repeated past its ends."""
     grid, (low_mm, high_mm) = anatomy.ct.grid, anatomy.facts.ct_z_mm
     middles = [(index, *(np.array(grid.shape[1:]) / 2)) for index in range(grid.shape[0])]

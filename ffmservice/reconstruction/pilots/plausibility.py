@@ -4,6 +4,7 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.views import ScanGeometry
 
@@ -50,7 +51,9 @@ def check_misfit(misfit: float) -> list[str]:
             "PILOT_GEOMETRY_INVALID",
             f"The pilot's geometry does not fit its projections: {fault}. {remedy}",
         )
-    doubt = f"The pilot's projections agree poorly with its geometry: {fault}. {remedy}"
+    doubt = CodedWarning(
+        "PILOT_MISFIT", f"The pilot's projections agree poorly with its geometry: {fault}. {remedy}"
+    )
     return [doubt] if misfit > _DOUBTFUL_MISFIT else []
 
 
@@ -62,7 +65,12 @@ def check_density(density: float) -> list[str]:
             "PILOT_IMPLAUSIBLE", f"{fault}, so it is drawn too small. {_CHECK_SCALE}, all in mm."
         )
     if density and not _USUAL_DENSITY[0] <= density <= _USUAL_DENSITY[1]:
-        return [f"{fault}. Unless scatter or a phantom explains that, its size is wrong."]
+        return [
+            CodedWarning(
+                "PILOT_DENSITY_UNUSUAL",
+                f"{fault}. Unless scatter or a phantom explains that, its size is wrong.",
+            )
+        ]
     return []
 
 
@@ -81,4 +89,8 @@ def check_size(hu: Volume, measured: bool = False) -> list[str]:
     )
     if section_cm2 > _LARGEST_CM2 and not measured:
         raise InputError("PILOT_IMPLAUSIBLE", f"{fault}. {_CHECK_SCALE}.")
-    return [f"{fault}. Check the pilot's pixel size."] if section_cm2 > _LARGE_CM2 else []
+    return (
+        [CodedWarning("PILOT_BODY_LARGE", f"{fault}. Check the pilot's pixel size.")]
+        if section_cm2 > _LARGE_CM2
+        else []
+    )

@@ -7,9 +7,10 @@ from scipy import ndimage
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
+from ffmservice.core.warnings import CodedWarning, code_of
 from ffmservice.geometry.case import AIR_HU, Case
 from ffmservice.geometry.grid import Grid, Volume
-from ffmservice.geometry.pilot import TRUNCATED, UNCHECKED, Pilot
+from ffmservice.geometry.pilot import SOURCE_UNCHECKED, TRUNCATED, Pilot
 from ffmservice.geometry.resampling import resample
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.reconstruction.pilots.agreement import (
@@ -94,8 +95,11 @@ class Today:
         if shift.correlation < LEAST_CORRELATION:
             how = "only the outline of" if self.pilot.kind == "projections" else "no place in"
             return none, [
-                f"The pilot matches {how} {title} {score}. They share a frame of reference, so no "
-                "shift was applied."
+                CodedWarning(
+                    "PILOT_UNMATCHED",
+                    f"The pilot matches {how} {title} {score}. They share a frame of reference, "
+                    "so no shift was applied.",
+                )
             ]
         if near and np.linalg.norm(shift.mm) < _LEAST_SHIFT_MM:
             return none, []
@@ -103,19 +107,32 @@ class Today:
         # A clinic puts a volume into the CT's frame by its own match, often on the target alone.
         if weak and near and self.pilot.kind in ("ct", "cbct") and self.pilot.align == "auto":
             return none, [
-                f"The pilot shares the frame of reference of {title}, and was taken to be aligned "
-                f"with it. The images suggest a shift of {shift}, but weakly {score}; "
-                "--pilot-set align=always applies it."
+                CodedWarning(
+                    "PILOT_TAKEN_AS_ALIGNED",
+                    f"The pilot shares the frame of reference of {title}, and was taken to be "
+                    f"aligned with it. The images suggest a shift of {shift}, but weakly {score}; "
+                    "--pilot-set align=always applies it.",
+                )
             ]
         note = (
             f"The pilot shows the patient shifted by {shift} from {title}. The structures were "
             "moved with the patient."
         )
-        notes = [note + " If the two are aligned already, give --pilot-set align=never." * near]
+        note += " If the two are aligned already, give --pilot-set align=never." * near
+        notes: list[str] = [CodedWarning("PILOT_SHIFTED", note)]
         if weak:
-            notes.append(f"The match with {title} is weak {score}. Check the ROI in the report.")
+            notes.append(
+                CodedWarning(
+                    "PILOT_MATCH_WEAK",
+                    f"The match with {title} is weak {score}. Check the ROI in the report.",
+                )
+            )
         if len(self.pilot.radiographs) == 1:
-            notes.append("One localizer cannot show a shift along its own rays.")
+            notes.append(
+                CodedWarning(
+                    "PILOT_ONE_LOCALIZER", "One localizer cannot show a shift along its own rays."
+                )
+            )
         return shift, notes
 
     def filled_in(self, ct: Volume) -> Volume:
@@ -167,7 +184,11 @@ def standing(case: Case) -> list[str]:
     """The warnings about a pilot that still hold once a CT has filled it in."""
     if case.pilot.radiographs:
         return [each for each in case.warnings if "localizer" not in each]
-    return [each for each in case.warnings if TRUNCATED not in each and UNCHECKED not in each]
+    return [
+        each
+        for each in case.warnings
+        if TRUNCATED not in each and code_of(each) != SOURCE_UNCHECKED
+    ]
 
 
 def translated(case: Case, shift_mm: Array) -> Case:
@@ -197,8 +218,11 @@ def _about_body(overlap: float | None, title: str) -> list[str]:
     if overlap is None or overlap >= USUAL_OVERLAP:
         return []
     return [
-        f"The pilot shows the patient's body overlapping that in {title} by only {overlap:.0%}. "
-        "Check the alignment and the ROI in the report."
+        CodedWarning(
+            "PILOT_BODY_DIFFERS",
+            f"The body in the pilot overlaps that in {title} by only {overlap:.0%}. "
+            "Check the alignment and the ROI in the report.",
+        )
     ]
 
 
