@@ -11,7 +11,7 @@ from ffmservice.geometry.acquisition import Binning
 from ffmservice.physics.detector import detected_shares
 from ffmservice.physics.spectrum import tube_spectrum
 from ffmservice.projection.redundancy import stock_weights
-from ffmservice.reconstruction.hardening import WaterCorrection
+from ffmservice.reconstruction.hardening import BoneCorrection, WaterCorrection
 from ffmservice.reconstruction.weights import count_weights
 
 FORMAT_VERSION = 1
@@ -24,7 +24,7 @@ _MOST_VALUES = 1_000_000
 def write_reconstructor(
     program: Program, path: Path, counts: Array | None = None, shares: Array | None = None
 ) -> None:
-    """Write the air scan, the hardening correction and the redundancy weights of every frame.
+    """Write the air scan, the hardening corrections and the redundancy weights of every frame.
 
     `counts` makes the weights follow them; without it they are the stock ones. `shares` is what
     the ideal device passes of the open beam. Both are [views, rows, columns] on a design sinogram.
@@ -58,6 +58,7 @@ def write_reconstructor(
         per_frame = np.maximum(counts / design.frames_per_view[:, None, None], 1e-6 * counts.max())
         middle = np.exp(np.log(per_frame).mean(axis=1, keepdims=True))
         weights = count_weights(geometry, refined(middle, design, fine)[:, :1])
+    water = WaterCorrection.fit(nodes, energies_kev, signal)
     np.savez(
         path,
         format_version=FORMAT_VERSION,
@@ -67,7 +68,8 @@ def write_reconstructor(
         air_kev_per_mm2=air,
         level=levels.astype(np.float16),
         hardening_levels=nodes,
-        hardening_coefficients=WaterCorrection.fit(nodes, energies_kev, signal).coefficients,
+        hardening_coefficients=water.coefficients,
+        bone_coefficients_per_mm=BoneCorrection.fit(water, energies_kev, signal).coefficients,
         reconstruction="stock" if counts is None else "statistical",
         redundancy_weights=weights.astype(np.float16),
     )

@@ -18,6 +18,7 @@ _LEAST_CUT_OFF = 0.1
 """A line integral at the panel's edge that is lower than this is taken for air."""
 _POINTS_AT_ONCE = 2**15
 _WORK_AT_ONCE = 3e7
+_Views = Array | list[Array]
 
 
 class Fdk:
@@ -68,11 +69,7 @@ class Fdk:
         def add(views: range, start: int, stop: int) -> Array:
             part = np.zeros_like(total)
             for view in views[start:stop]:
-                filtered = None
-                for block, columns, rows, located, shares in self._seen(points, view):
-                    filtered = self._filtered(sinograms, view) if filtered is None else filtered
-                    shares *= located[2] if self._by_half_turns else located[2] ** 2
-                    add_view(filtered, columns, rows, shares, part[block])
+                self._add(points, sinograms, view, part)
             return part
 
         count = len(sinograms)
@@ -84,6 +81,32 @@ class Fdk:
             for part in in_parallel(functools.partial(add, views), len(views)):
                 total += part
         return total[points.places].reshape(len(total), *line_integrals.shape[3:])
+
+    def responses(self, points_mm: Array, template: Array, line_integrals: Array) -> Array:
+        """[views, n]: what each view's data add to `template` @ `at(points_mm, line_integrals)`."""
+        sinograms = line_integrals.reshape(*self._geometry.shape, -1)
+        points, ordered = _Points(points_mm, self._axis), np.empty(len(template))
+        ordered[points.places] = template
+        views, reach, blank = len(sinograms), int(self._by_half_turns), 0 * sinograms[0]
+
+        def respond(start: int, stop: int) -> Array:
+            found = np.empty((stop - start, sinograms.shape[-1]))
+            for view in range(start, stop):
+                part = np.zeros((len(template), sinograms.shape[-1]), np.float32)
+                alone = [blank] * views
+                alone[view] = sinograms[view]
+                # A helix's derivative carries a view's data into its two neighbours.
+                for user in range(max(view - reach, 0), min(view + reach + 1, views)):
+                    self._add(points, alone, user, part)
+                found[view - start] = ordered @ part
+            return found
+
+        return np.concatenate(in_parallel(respond, views))
+
+    def truncated(self, line_integrals: Array) -> Array:
+        """[views]: whether the patient reaches past an edge at which the rows are extended."""
+        edges = line_integrals[..., [0, -1]].max(axis=1) > _LEAST_CUT_OFF
+        return np.asarray((edges & (np.array(self._extensions) > 0)).any(axis=1))
 
     def coverage(self, points_mm: Array) -> Array:
         """[points]: about the share of the directions through each that the detector really saw."""
@@ -99,6 +122,13 @@ class Fdk:
                 turning = located[2] * np.cos(located[3]) ** (1 if geometry.curved else 2)
                 total[block] += shares * turning * (geometry.source_axis_mm * step_rad / np.pi)
         return np.minimum(total[points.places], 1)
+
+    def _add(self, points: "_Points", sinograms: _Views, view: int, total: Array) -> None:
+        filtered = None
+        for block, columns, rows, located, shares in self._seen(points, view):
+            filtered = self._filtered(sinograms, view) if filtered is None else filtered
+            shares *= located[2] if self._by_half_turns else located[2] ** 2
+            add_view(filtered, columns, rows, shares, total[block])
 
     def _make_filters(self, smoothing_mm: float) -> None:
         geometry = self._geometry
@@ -127,7 +157,7 @@ class Fdk:
         cone_cosine = range_mm / np.hypot(range_mm, geometry.v_mm[:, None])
         self._cone_cosine = cone_cosine.astype(np.float32)[..., None]
 
-    def _filtered(self, sinograms: Array, view: int) -> Array:
+    def _filtered(self, sinograms: _Views, view: int) -> Array:
         """[rows + 1, columns + 1, n], times the view's share of the turn."""
         rows = self._filter(self._filters[0], sinograms[view], view)
         if self._by_half_turns:

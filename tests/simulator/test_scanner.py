@@ -13,15 +13,17 @@ from ffmservice.geometry.acquisition import Binning
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.resampling import resample
 from ffmservice.geometry.scanner import scanner_preset
+from ffmservice.physics.detector import detected_shares
 from ffmservice.physics.hounsfield import HounsfieldTable
-from ffmservice.physics.materials import WATER, WATER_PER_MM, material
+from ffmservice.physics.materials import BONE, WATER, WATER_PER_MM, material
 from ffmservice.physics.spectrum import tube_spectrum
 from ffmservice.projection.projector import Projector
-from ffmservice.reconstruction.hardening import WaterCorrection
+from ffmservice.reconstruction.hardening import BoneCorrection, WaterCorrection
 from ffmsim.phantoms import phantom
 from ffmsim.phantoms.shapes import Solid
+from ffmsim.scanner.bone import bone_offsets
 from ffmsim.scanner.exposure import Exposure, sampling
-from ffmsim.scanner.imaging import hounsfield, reconstruct
+from ffmsim.scanner.imaging import hounsfield, reconstruct, reconstructor
 from ffmsim.scanner.protocols import localizer, protocol_scan
 from ffmsim.scanner.rays import path_lengths
 from ffmsim.scanner.scan import Physics, ProjectedPatient, simulate
@@ -182,6 +184,63 @@ def test_the_exported_air_scan_and_correction_fit_the_simulator(device, tmp_path
     water_mm = correction.apply(np.log(air / scan.primary_kev), file["level"]) / WATER_PER_MM
     np.testing.assert_allclose(water_mm[..., shape[2] // 2], 200, atol=1)
     assert (file["redundancy_weights"] == 0.5).all()
+
+
+def test_the_exported_formulas_undo_hardening_in_bone(tmp_path):
+    program = moving_program("wedge")
+    write_reconstructor(program, tmp_path / "r.npz")
+    file, spectrum = np.load(tmp_path / "r.npz"), tube_spectrum(HEAD)
+    kev, levels = spectrum.energies_kev, file["hardening_levels"]
+    water_mm, bone_mm = np.array([[150, 170, 320, 20, 200.0], [14, 45, 70, 5, 0]])
+    depths = np.outer(WATER.attenuation_per_mm(kev), water_mm)
+    depths += np.outer(BONE.attenuation_per_mm(kev), bone_mm)
+    truth = WATER_PER_MM * water_mm + BONE.attenuation_per_mm(70) * bone_mm
+    bone = BoneCorrection(levels, file["bone_coefficients_per_mm"])
+    for at in (0, 30, -1):
+        signal = program.device.transmitted(levels[[at]], spectrum)[0] * kev
+        signal *= detected_shares(HEAD.detector, kev)
+        p = np.log(signal.sum() / (signal @ np.exp(-depths)))
+        w = p * np.polynomial.polynomial.polyval(p / (p + 3), file["hardening_coefficients"][at])
+        x, y = w / (w + 3), bone_mm / (bone_mm + 50)
+        lacking = bone_mm * np.polynomial.polynomial.polyval2d(x, y, bone.coefficients[at])
+        np.testing.assert_allclose(w + lacking, truth, atol=0.006)
+        np.testing.assert_allclose(bone.offsets(w, bone_mm, levels[at]), lacking, atol=1e-5)
+
+
+@pytest.mark.parametrize("preset", ["truebeam-head", "truebeam-thorax"])
+def test_the_second_pass_takes_the_skulls_bias_from_the_brain(preset):
+    skull = cylinder(88).values - cylinder(78).values
+    head = Volume(cylinder(94).values + 1.2 * skull, cylinder().grid)
+    scanner = scanner_preset(preset).with_protocol(kvp=80)
+    program = protocol_scan(scanner, (0, 0, 0), "HFS", views=120, length_mm=20)
+    exposure = Exposure.of(program, sampling(program.acquisition, 3))
+    subject = ProjectedPatient(head, exposure.geometry)
+    scan = subject.expose(exposure, QUIET)
+    plain, brain = scan.line_integrals(scan.primary_kev), Grid.centered((1, 20, 20), 5.0)
+    both = np.stack([plain, plain + bone_offsets(scan, plain)], axis=-1)
+    images = reconstructor(scan, "stock").at(brain.centers_mm().reshape(-1, 3), both)
+    truth = hounsfield(resample(subject.attenuation, brain)).mean()
+    before, after = hounsfield(images).mean(axis=0) - truth
+    assert abs(before) > 15
+    assert abs(after) < 5
+
+
+@pytest.mark.parametrize("task", ["soft-tissue", "bone", "iodine"])
+def test_a_details_contrast_follows_the_spectrum_behind_the_patient(task):
+    program = protocol_scan(HEAD, (0, 0, 0), "HFS", views=8, length_mm=20)
+    exposure = Exposure.of(program, sampling(program.acquisition, 4))
+    subject = ProjectedPatient(cylinder(), exposure.geometry, ALL_WATER)
+    seen = subject.relative_contrast(
+        exposure, QUIET, task, subject.expose(exposure, QUIET).primary_kev
+    )
+    kev = np.append(exposure.spectrum.energies_kev, 70)
+    water, bone, iodine, filtered = (
+        each.attenuation_per_mm(kev) for each in (WATER, BONE, material("I"), material("Al"))
+    )
+    detail = {"soft-tissue": water, "bone": bone - water, "iodine": iodine}[task]
+    signal = kev * np.exp(-2 * filtered - 200 * water) * detected_shares(HEAD.detector, kev)
+    expected = np.average(detail[:-1], weights=signal[:-1] * exposure.spectrum.photons) / detail[-1]
+    assert seen[0, 2, seen.shape[2] // 2] == pytest.approx(expected, rel=0.003)
 
 
 def test_exported_weights_follow_the_counts(tmp_path):

@@ -12,10 +12,11 @@ from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.planner import build_model, plan, plan_model
 from ffmservice.planning.storage import save_plan
 from ffmsim.phantoms import phantom
+from ffmsim.scanner.protocols import protocol_scan
 from ffmsim.scanner.scan import Physics
 from ffmsim.scanner.subject import Setup
 from ffmsim.verification import VerifySettings, verify
-from ffmsim.verification.statistics import variance_ratio, weighted_variance
+from ffmsim.verification.statistics import dose_factor, variance_ratio, weighted_variance
 from tests.support import ffm
 
 CLEAN = Physics(scatter=False, electronic_noise=False)
@@ -113,6 +114,49 @@ def test_the_conventional_scan_gains_nothing_over_itself_at_any_dose(wedge):
     assert low < 1 < high < 1.04
     assert found["simulated_dose_msv"] > 1.5 * found["planned_dose_msv"]
     assert any("does not exclude zero" in warning for warning in found["warnings"])
+
+
+@pytest.mark.parametrize("share", [0, 0.3, 1])
+def test_the_dose_factor_gives_equal_noise(share):
+    factor = dose_factor(2.5, share)
+    assert (1 - share) / factor + share / factor**2 == pytest.approx(1 / 2.5)
+
+
+def test_a_scan_needs_its_own_dose_on_any_geometry_and_with_electronic_noise(wedge):
+    place = wedge.program.acquisition.isocenter_mm, "HFS"
+    noisy = THORAX.changed(detector=THORAX.detector.changed(electronic_noise_kev=1500))
+    bowtie = wedge.baselines["protocol"]
+    ours = replace(bowtie, device=type(bowtie.device)(bowtie.device.settings, noisy))
+    # The same rays, from other views onto a farther panel, whose pixels are binned differently.
+    panel = noisy.detector.changed(
+        columns=64, column_pitch_mm=0.388 * 16 * 1.2, offset_mm=192, electronic_noise_kev=6000,
+        row_pitch_mm=0.388 * 1.2,
+    )  # fmt: skip
+    other = noisy.changed(source_detector_mm=1800, detector=panel).with_protocol(start_angle_deg=7)
+    shipped = protocol_scan(other, *place, dose_share=0.4)
+    field_mm = ours.acquisition.field_mm
+    shipped = replace(shipped, acquisition=replace(shipped.acquisition, field_mm=field_mm))
+    settings = QUICK.changed(physics=Physics(scatter=False), baselines=("shipped",), repeats=16)
+    found = verify(wedge, settings, delivered=ours, shipped=shipped).summary
+    assert found["shipped"]["electronic_share"] > 0.4
+    low, high = found["dose_ratio_interval"]
+    assert 0.9 < low < 1 < high < 1.1
+
+
+def test_a_truncated_short_scan_is_compared_with_the_half_fan():
+    spotlight = scanner_preset("truebeam-spotlight")
+    spotlight = spotlight.with_protocol(frames=100, frame_rate_hz=3, kvp=100)
+    case = phantom("pelvis", 6)
+    chosen = plan(case, PlanOptions(roi="PTV", scanner=spotlight, voxel_mm=16))
+    shipped = protocol_scan(THORAX, chosen.program.acquisition.isocenter_mm, "HFS")
+    settings = QUICK.changed(physics=Physics(), baselines=("shipped",))
+    found = verify(chosen, settings, shipped=shipped).summary
+    assert found["scans"]["plan"]["truncated_views"] > 0.5
+    assert found["shipped"]["truncated_views"] == 0
+    assert abs(found["bias_hu"]["plan"]) < 30
+    assert abs(found["shipped"]["roi_bias_hu"]) < 10
+    low, high = found["dose_ratio_interval"]
+    assert low < found["measured_dose_ratio_to_shipped"] < high < 0.5
 
 
 def test_a_patient_far_from_where_they_were_planned_loses_the_gain(wedge):

@@ -43,7 +43,8 @@ def command(
     """Measure a plan's gain by scanning its patient in the simulator.
 
     The plan and its baselines are scanned repeatedly at the same simulated dose, and reconstructed
-    by FDK. The results go to verification.json and verification.npz, and into the plan's report.
+    by FDK. A gain is the baseline's dose over the plan's at equal noise. The results go
+    to verification.json and verification.npz, and into the plan's report.
 
     \b
     Examples:
@@ -112,3 +113,19 @@ def print_verification(summary: dict[str, Any]) -> None:
         f"Dose of each scan: {summary['simulated_dose_msv']:.3g} mSv simulated, "
         f"{summary['planned_dose_msv']:.3g} mSv planned."
     )
+    if shipped := summary["shipped"]:
+        predicted, ratio = (
+            summary[f"{by}_dose_ratio_to_shipped"] for by in ("predicted", "measured")
+        )
+        low, high = summary["dose_ratio_interval"]
+        print(
+            f"Dose over the shipped scan's at equal ROI noise: {ratio:.3f} measured "
+            f"({low:.3f} to {high:.3f})" + (f", {predicted:.3f} predicted." if predicted else "."),
+            f"That scan's ROI bias is {shipped['roi_bias_hu']:+.1f} HU.",
+        )
+    if found := summary["detectability"]:
+        low, high = found["d_prime_interval"]
+        print(
+            f"The lesion's detectability: {found['measured_d_prime']:.2f} measured "
+            f"({low:.2f} to {high:.2f}), {found['predicted_d_prime']:.2f} predicted."
+        )

@@ -52,6 +52,29 @@ def sampling(acquisition: Acquisition, pixel_mm: float) -> Binning:
     return Binning(acquisition, (views, rows, columns))
 
 
+def with_pixels_of(geometry: ScanGeometry, other: ScanGeometry) -> ScanGeometry:
+    """`geometry` in pixels of just the size that those of `other` have at the isocentre.
+
+    Noise goes as the fourth power of that size. The field changes by up to half a pixel, mostly
+    at the edge that is farther from the central ray.
+    """
+    scale = geometry.source_detector_mm / geometry.source_axis_mm
+    scale /= other.source_detector_mm / other.source_axis_mm
+
+    def edges(own_mm: Array, others_mm: Array) -> Array:
+        pitch_mm, (low_mm, high_mm) = scale * np.diff(others_mm[:2])[0], own_mm[[0, -1]]
+        count = max(1, round((high_mm - low_mm) / pitch_mm))
+        spare_mm = high_mm - low_mm - count * pitch_mm
+        below = np.clip(low_mm / (low_mm - high_mm), 0, 1)
+        return np.asarray(low_mm + below * spare_mm + pitch_mm * np.arange(count + 1))
+
+    return replace(
+        geometry,
+        u_edges_mm=edges(geometry.u_edges_mm, other.u_edges_mm),
+        v_edges_mm=edges(geometry.v_edges_mm, other.v_edges_mm),
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Exposure:
     """A view gathers one frame or a few: all their charge, with the controls of the middle one."""
@@ -67,8 +90,11 @@ class Exposure:
     """Like `levels`: what the ideal device lets through of the open beam."""
 
     @classmethod
-    def of(cls, program: Program, binning: Binning) -> "Exposure":
-        geometry = binning.geometry()
+    def of(
+        cls, program: Program, binning: Binning, geometry: ScanGeometry | None = None
+    ) -> "Exposure":
+        """In the views of `binning`, and in its pixels unless `geometry` gives others."""
+        geometry = geometry or binning.geometry()
         controls_mm = program.controls_mm[np.ceil(binning.view_frames).astype(int)]
         beam = Beam.of(geometry)
         levels = [

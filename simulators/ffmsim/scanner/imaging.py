@@ -13,6 +13,7 @@ from ffmservice.physics.materials import HU_PER_ATTENUATION
 from ffmservice.reconstruction.fdk import Fdk
 from ffmservice.reconstruction.weights import count_weights
 from ffmservice.v1 import schedule_pb2 as pb
+from ffmsim.scanner.bone import bone_offsets
 from ffmsim.scanner.scan import SimulatedScan
 
 _MOST_VOXELS = 2**24
@@ -69,7 +70,7 @@ def reconstruct(
     gap_mm = np.radians(np.abs(np.diff(scan.geometry.angle_deg)).mean()) * width_mm / 4
     fdk = reconstructor(scan, reconstruction, max(gap_mm - voxel_mm, 0) / 2)
     hu = np.full(shape, AIR_HU, np.float32)
-    hu[inside] = hounsfield(
-        fdk.at(grid.centers_mm()[inside], scan.line_integrals(readings_kev), progress)
-    )
+    line_integrals = scan.line_integrals(readings_kev)
+    line_integrals += bone_offsets(scan, line_integrals)
+    hu[inside] = hounsfield(fdk.at(grid.centers_mm()[inside], line_integrals, progress))
     return Volume(hu, grid)

@@ -14,10 +14,11 @@ from ffmservice.devices.program import Program
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.resampling import resample
 from ffmservice.geometry.views import ScanGeometry
+from ffmservice.physics.contrast import ContrastTask, relative_contrast
 from ffmservice.physics.detector import detected_shares
 from ffmservice.physics.hounsfield import HounsfieldTable, read_hounsfield_table
 from ffmservice.physics.materials import BONE, REFERENCE_KEV, WATER_PER_MM
-from ffmservice.reconstruction.hardening import WaterCorrection
+from ffmservice.reconstruction.hardening import BoneCorrection, WaterCorrection
 from ffmsim.scanner.exposure import Exposure, sampling
 from ffmsim.scanner.rays import path_lengths
 from ffmsim.scanner.response import SignalTable
@@ -52,6 +53,7 @@ class SimulatedScan:
     electronic_variance: Array
     """[views]"""
     correction: WaterCorrection
+    bone_correction: BoneCorrection
     scatter_variance: Array
     """Its part of `quantum_variance`."""
     scatter_error: float = 0.0
@@ -115,7 +117,7 @@ class SimulatedScan:
 class ProjectedPatient:
     """A patient in a scanner's beam, projected once for any number of exposures.
 
-    `insert` is water that `primary_with_insert` adds, in shares of each voxel.
+    `insert`, in shares of each voxel, is projected into `insert_mm` but is no part of the patient.
     """
 
     def __init__(
@@ -162,6 +164,7 @@ class ProjectedPatient:
             variance += scattered[2]
         pixels = geometry.bin_area_mm2 / (detector.column_pitch_mm * detector.row_pitch_mm)
         electronic = physics.electronic_noise * detector.electronic_noise_kev**2 * pixels
+        water = WaterCorrection.fit(exposure.level_nodes, energies_kev, air_signal)
         return SimulatedScan(
             exposure,
             air_kev,
@@ -170,7 +173,8 @@ class ProjectedPatient:
             photons,
             variance,
             (electronic * exposure.frames).astype(np.float32),
-            WaterCorrection.fit(exposure.level_nodes, energies_kev, air_signal),
+            water,
+            BoneCorrection.fit(water, energies_kev, air_signal),
             scattered[2],
             error,
         )
@@ -179,10 +183,14 @@ class ProjectedPatient:
     def insert_mm(self) -> Array:
         return self._paths_mm[2]
 
-    def primary_with_insert(self, exposure: Exposure, physics: Physics) -> Array:
-        water_mm, bone_mm = self._paths_mm[0] + self.insert_mm, self._paths_mm[1]
-        response = SignalTable(exposure, _detected(exposure, physics), [water_mm, bone_mm])
-        return response.sums(water_mm, bone_mm)[1]
+    def relative_contrast(
+        self, exposure: Exposure, physics: Physics, task: ContrastTask, primary_kev: Array
+    ) -> Array:
+        """What a faint detail takes from each bin's `primary_kev`, over what it takes at 70 keV."""
+        contrast = relative_contrast(task, exposure.spectrum.energies_kev)
+        response = SignalTable(exposure, _detected(exposure, physics) * contrast, self._paths_mm)
+        taken_kev = response.sums(self._paths_mm[0], self._paths_mm[1])[1]
+        return np.asarray(taken_kev / np.maximum(primary_kev, np.float32(1e-30)))
 
 
 def simulate(

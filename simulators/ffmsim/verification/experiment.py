@@ -1,4 +1,4 @@
-"""The plan against its baselines, at equal simulated dose."""
+"""The plan against its baselines, by their simulated doses at equal noise."""
 
 import json
 from dataclasses import dataclass, replace
@@ -17,29 +17,33 @@ from ffmservice.export.reconstructor import refined
 from ffmservice.geometry.acquisition import Binning
 from ffmservice.geometry.grid import Grid, Volume
 from ffmsim.scanner.dose import weighted_doses
-from ffmsim.scanner.exposure import Exposure, sampling
+from ffmsim.scanner.exposure import Exposure, sampling, with_pixels_of
 from ffmsim.scanner.imaging import hounsfield
 from ffmsim.scanner.scan import ProjectedPatient
-from ffmsim.verification.measurement import Measurement, measure
+from ffmsim.verification.detectability import Sphere
+from ffmsim.verification.measurement import Measurement, Study, measure
 from ffmsim.verification.points import Points, slices, values_at
 from ffmsim.verification.settings import VerifySettings
-from ffmsim.verification.statistics import variance_ratio
+from ffmsim.verification.statistics import dose_factor, variance_ratio
 
 FORMAT_VERSION = 1
 VERIFICATION_FILES = ("verification.json", "verification.npz")
 
-_SCANS = ("plan", "conventional", "protocol", "uniform")
+_SCANS = ("plan", "conventional", "protocol", "uniform", "shipped")
 _INSERT_DENSITY = 0.02
 _MOST_SHORTFALL = 0.25
 _MOST_EXTRA_BIAS_HU = 10.0
 
 
-class _Dose(NamedTuple):
+class _Scan(NamedTuple):
+    """At the dose at which it was taken."""
+
     spent: float
     """What the plan's budget counts: the effective dose, or the user's own weighting."""
     relative_error: float
     msv: float
     error_msv: float
+    measured: Measurement
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,19 +67,24 @@ def verify(
     *,
     delivered: Program | None = None,
     patient: Volume | None = None,
+    shipped: Program | None = None,
     progress: Progress = silent,
 ) -> Verification:
     """Scan the patient again and again under the plan and its baselines.
 
     `delivered` is the program as it was read back. `patient` is the true CT, in the plan's
-    coordinates, where the plan was made from a pilot.
+    coordinates, where the plan was made from a pilot. `shipped` is a scan on any geometry, with
+    which the plan is compared in the ROIs alone.
     """
     settings, table = settings or VerifySettings(), plan.options.table
     acquisition = plan.program.acquisition
     place = acquisition.isocenter_mm, acquisition.patient_position
-    today = settings.setup.patient(patient or plan.ct, *place)
+    today, moved = (
+        settings.setup.patient(patient or plan.ct, *place),
+        settings.setup.transform(*place),
+    )
     voxel_weights, roi, *sensitivities = (
-        volume.moved(settings.setup.transform(*place))
+        volume.moved(moved)
         for volume in (plan.voxel_weights, plan.roi, plan.sensitivity, plan.effective_sensitivity)
     )
     points = Points.drawn(acquisition, voxel_weights, roi, settings.seed)
@@ -83,49 +92,55 @@ def verify(
     grids = grids if settings.images else {}
     insert = Volume(roi.values * np.float32(_INSERT_DENSITY), roi.grid)
     reconstruction = settings.reconstruction or plan.options.planned_reconstruction
-    programs = {"plan": delivered or plan.program}
-    programs |= {name: plan.baselines[name] for name in ("conventional", *settings.baselines)}
+    settings = settings.changed(reconstruction=reconstruction)
+    task = getattr(plan.options, "task", "soft-tissue")
+    study = Study(settings, reconstruction, task, points, grids, _lesion(plan, moved))
+    programs = {"plan": delivered or plan.program, **plan.baselines}
+    programs |= {"shipped": shipped} if shipped else {}
+    names = [n for n in _SCANS if n in programs and n in (*_SCANS[:2], *settings.baselines)]
 
     binning = sampling(acquisition, settings.pixel_mm)
     subject = ProjectedPatient(today, binning.geometry(), table, insert, part(progress, 0, 0.1))
-    progress = part(progress, 0.1, 1)
-    measurements: dict[str, Measurement] = {}
-    doses: dict[str, _Dose] = {}
-    for index, (name, program) in enumerate(programs.items()):
-        working = _labelled(
-            part(progress, index / len(programs), (index + 1) / len(programs)), name
-        )
-        exposure = Exposure.of(program, binning)
+    truth, progress = subject.attenuation, part(progress, 0.1, 1)
+    scans: dict[str, _Scan] = {}
+    for index, name in enumerate(names):
+        working = _labelled(part(progress, index / len(names), (index + 1) / len(names)), name)
+        program = programs[name]
+        own = sampling(program.acquisition, settings.pixel_mm) if name == "shipped" else binning
+        exposure = Exposure.of(program, own)
         if name == "plan" and not program.device.deliverable:
             exposure = replace(exposure, shares=_free_bins(plan, binning))
-        (spent, msv), (error, error_msv) = weighted_doses(
+        doses = weighted_doses(
             exposure,
             today,
             sensitivities,
             table,
             settings.histories,
             len(_SCANS) * settings.seed + _SCANS.index(name),
-            part(working, 0, 0.2),
+            part(working, 0, 0.15),
         )
+        (spent, msv), (error, error_msv) = (each.tolist() for each in doses)
         if not spent > 0:
             raise InputError("SCAN_EMPTY", "The scan gives the patient no dose. Check the set-up.")
-        doses[name] = _Dose(spent, error / spent, msv, error_msv)
-        measurements[name] = measure(
-            subject,
-            exposure.scaled(doses["plan"].spent / spent),
-            settings.physics,
-            reconstruction,
-            points,
-            grids,
-            settings.repeats,
-            settings.seed,  # the same for all: paired noise cancels in the ratio
-            part(working, 0.2, 1),
-        )
-    settings = settings.changed(reconstruction=reconstruction)
-    summary = _summary(plan, settings, measurements, doses, points)
+        scale = 1.0 if name in ("plan", "shipped") else scans["plan"].spent / spent
+        if name == "shipped":  # the last, so the plan's projections can go
+            geometry = with_pixels_of(own.geometry(), binning.geometry())
+            exposure = Exposure.of(program, own, geometry)
+            subject = ProjectedPatient(today, geometry, table, insert)
+            study = replace(study, slices={})
+        found = measure(subject, exposure.scaled(scale), study, part(working, 0.15, 1))
+        scans[name] = _Scan(scale * spent, error / spent, scale * msv, scale * error_msv, found)
+    summary = _summary(plan, study, scans)
     summary |= {"delivered": delivered is not None, "patient_given": patient is not None}
-    truth = subject.attenuation
-    return Verification(summary, _images(measurements, grids, truth, roi, voxel_weights))
+    return Verification(summary, _images(scans, grids, truth, roi, voxel_weights))
+
+
+def _lesion(plan: Plan, moved: Array) -> Sphere | None:
+    lesion = getattr(plan.options, "lesion", None)
+    if lesion is None:
+        return None
+    center_mm = (moved @ (*plan.summary["detectability"]["center_mm"], 1))[:3]
+    return Sphere(center_mm, lesion.diameter_mm, lesion.contrast_hu)
 
 
 def _labelled(progress: Progress, name: str) -> Progress:
@@ -140,32 +155,37 @@ def _free_bins(plan: Plan, binning: Binning) -> Array:
     return refined(fluence / open_beam.per_bin(open_beam.node_photons.sum(axis=1)), design, binning)
 
 
-def _summary(
-    plan: Plan,
-    settings: VerifySettings,
-    measurements: dict[str, Measurement],
-    doses: dict[str, _Dose],
-    points: Points,
-) -> dict[str, Any]:
-    dose = doses["plan"]
-    scans: dict[str, dict[str, Any]] = {}
-    for name, measurement in measurements.items():
-        scans[name] = {
-            "effective_dose_msv": doses[name].msv * dose.spent / doses[name].spent,
-            **measurement.facts,
+def _gain(baseline: _Scan, plan: _Scan, in_roi: bool = False) -> list[float]:
+    """The baseline's dose over the plan's at equal noise, and the ends of its interval."""
+    theirs, ours = (
+        scan.measured.roi if in_roi else scan.measured.weighted for scan in (baseline, plan)
+    )
+    errors = [(scan.relative_error, scan.measured.scatter_error) for scan in (baseline, plan)]
+    ratio = variance_ratio(theirs.images, ours.images, ours.weights, float(np.linalg.norm(errors)))
+    return [
+        dose_factor(value, theirs.electronic_share) * baseline.spent / plan.spent
+        for value in (ratio.value, *ratio.positive_interval)
+    ]
+
+
+def _summary(plan: Plan, study: Study, measured: dict[str, _Scan]) -> dict[str, Any]:
+    ours = measured["plan"]
+    scans = {
+        name: {"effective_dose_msv": scan.msv, **scan.measured.facts}
+        for name, scan in measured.items()
+    }
+    shipped = scans.pop("shipped", None)
+    for name in list(scans)[1:]:
+        gain, *interval = _gain(measured[name], ours)
+        scans[name] |= {
+            "predicted_gain": plan.summary["gain_by_reconstruction"][study.reconstruction][name],
+            "measured_gain": gain,
+            "interval": interval,
         }
-        if name != "plan":
-            dose_error = float(np.hypot(dose.relative_error, doses[name].relative_error))
-            gain = variance_ratio(
-                measurement.weighted, measurements["plan"].weighted, points.weights, dose_error
-            )
-            scans[name] |= {
-                "predicted_gain": plan.summary["gain_by_reconstruction"][settings.reconstruction][
-                    name
-                ],
-                "measured_gain": gain.value,
-                "interval": gain.positive_interval,
-            }
+    ratio = ratio_interval = None
+    if shipped:
+        ratio, high, low = (1 / gain for gain in _gain(measured["shipped"], ours, in_roi=True))
+        ratio_interval = [low, high]
     headline = scans["conventional"]
     summary = {
         "format_version": FORMAT_VERSION,
@@ -178,17 +198,36 @@ def _summary(
         "saving_interval": [1 - 1 / gain for gain in headline["interval"]],
         "bias_hu": {name: scan["roi_bias_hu"] for name, scan in scans.items()},
         "planned_dose_msv": plan.summary["effective_dose_msv"],
-        "simulated_dose_msv": dose.msv,
-        "simulated_dose_error_msv": dose.error_msv,
+        "simulated_dose_msv": ours.msv,
+        "simulated_dose_error_msv": ours.error_msv,
         "scans": scans,
-        "settings": settings.model_dump(mode="json"),
+        "task": study.task,
+        "predicted_dose_ratio_to_shipped": plan.summary.get("dose_ratio_to_shipped"),
+        "measured_dose_ratio_to_shipped": ratio,
+        "dose_ratio_interval": ratio_interval,
+        "shipped": shipped,
+        "detectability": _detectability(plan, scans) if study.lesion else None,
+        "settings": study.settings.model_dump(mode="json"),
     }
     return {**summary, "warnings": _warnings(summary)}
 
 
+def _detectability(plan: Plan, scans: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    predicted = plan.summary["detectability"]
+    found = {"center_mm": predicted["center_mm"]}
+    for scan, key in (("plan", "d_prime"), ("conventional", "conventional_d_prime")):
+        found[f"predicted_{key}"] = predicted[key]
+        found[f"measured_{key}"] = scans[scan]["d_prime"]
+        found[f"{key}_interval"] = scans[scan]["d_prime_interval"]
+    return found
+
+
 def _warnings(summary: dict[str, Any]) -> list[str]:
     predicted, (low, high) = summary["predicted_saving"], summary["saving_interval"]
-    extra_hu = abs(summary["bias_hu"]["plan"]) - abs(summary["bias_hu"]["conventional"])
+    bias_hu, shipped = abs(summary["bias_hu"]["plan"]), summary["shipped"]
+    extra_hu = bias_hu - abs(summary["bias_hu"]["conventional"])
+    over_shipped_hu = bias_hu - abs(shipped["roi_bias_hu"]) if shipped else 0.0
+    cut = summary["scans"]["plan"]["truncated_views"] > 0
     found = {
         "The plan claims a saving, but the measured interval does not exclude zero.": (
             predicted > 0 >= low
@@ -199,21 +238,25 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
         f"The ROI's bias is {extra_hu:.0f} HU worse than under the conventional scan.": (
             extra_hu > _MOST_EXTRA_BIAS_HU
         ),
+        f"The ROI's bias is {over_shipped_hu:.0f} HU worse than under the shipped scan."
+        + cut * " The field of view cuts the patient or the couch off.": (
+            over_shipped_hu > _MOST_EXTRA_BIAS_HU
+        ),
     }
     return [message for message, applies in found.items() if applies]
 
 
 def _images(
-    measurements: dict[str, Measurement],
+    scans: dict[str, _Scan],
     grids: dict[str, Grid],
     truth: Volume,
     roi: Volume,
     voxel_weights: Volume,
 ) -> dict[str, Array]:
     images = {
-        f"{scan}_{name}": image
-        for scan, measurement in measurements.items()
-        for name, image in measurement.images.items()
+        f"{name}_{kind}": image
+        for name, scan in scans.items()
+        for kind, image in scan.measured.images.items()
     }
     for name, grid in grids.items():
         centers_mm = grid.centers_mm()[0]

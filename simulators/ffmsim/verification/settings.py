@@ -8,6 +8,8 @@ from ffmservice.core.settings import Settings
 from ffmsim.scanner.scan import Physics
 from ffmsim.scanner.subject import Setup
 
+_Baseline = Literal["conventional", "protocol", "uniform", "shipped"]
+
 
 class VerifySettings(Settings):
     """See docs/verification.md."""
@@ -17,8 +19,8 @@ class VerifySettings(Settings):
     """The binned detector pixel, at the isocentre."""
     histories: Annotated[int, Field(ge=10_000, le=10**9)] = 1_000_000
     """Photons followed for each scan's dose."""
-    baselines: tuple[Literal["conventional", "protocol", "uniform"], ...] = ("protocol", "uniform")
-    """Scanned besides `conventional`."""
+    baselines: tuple[_Baseline, ...] = ("protocol", "uniform", "shipped")
+    """Scanned besides `conventional`; `shipped` only where there is such a scan."""
     reconstruction: Literal["stock", "statistical"] | None = None
     """By default the plan's."""
     physics: Physics = Physics()

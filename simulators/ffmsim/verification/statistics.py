@@ -45,7 +45,7 @@ def weighted_variance(images: Array, weights: Array) -> Estimate:
     Its error comes from leaving out one repeat at a time, so noise may correlate between points.
     """
     variance, without = _variances(images, weights)
-    return Estimate(variance, _jackknife_error(without), len(without) - 1)
+    return Estimate(variance, jackknife_error(without), len(without) - 1)
 
 
 def variance_ratio(baseline: Array, plan: Array, weights: Array, other_error: float) -> Estimate:
@@ -56,13 +56,22 @@ def variance_ratio(baseline: Array, plan: Array, weights: Array, other_error: fl
     (above, above_without), (below, below_without) = (
         _variances(images, weights) for images in (baseline, plan)
     )
-    repeats_error = _jackknife_error(np.log(above_without / below_without))
+    repeats_error = jackknife_error(np.log(above_without / below_without))
     excess = baseline.var(axis=1, ddof=1) / above - plan.var(axis=1, ddof=1) / below
     points_error = np.linalg.norm(weights * excess) / weights.sum()
     relative = float(np.linalg.norm([repeats_error, points_error, other_error]))
     # Welch and Satterthwaite's count, in which only the repeats are few.
     freedom = (len(above_without) - 1) * ((relative + 1e-12) / (repeats_error + 1e-12)) ** 4
     return Estimate(above / below, above / below * relative, min(freedom, _MOST_FREEDOM))
+
+
+def dose_factor(ratio: float, electronic_share: float) -> float:
+    """The factor on a scan's dose that divides its variance by `ratio`.
+
+    At f times the dose, the variance is (1 − e) / f + e / f² of what it was, for a share e.
+    """
+    quantum = ratio * (1 - electronic_share)
+    return float(quantum + np.sqrt(quantum**2 + 4 * ratio * electronic_share)) / 2
 
 
 def _variances(images: Array, weights: Array) -> tuple[float, Array]:
@@ -74,5 +83,6 @@ def _variances(images: Array, weights: Array) -> tuple[float, Array]:
     return float(squares.sum() / (repeats - 1)), without
 
 
-def _jackknife_error(without: Array) -> float:
+def jackknife_error(without: Array) -> float:
+    """The standard error of an estimate, from its values without each repeat."""
     return float(np.sqrt(len(without) - 1) * without.std())
