@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,15 +9,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from ffmservice.core.errors import InputError
+from ffmservice.intake.mask_names import parse_masks
 
 if TYPE_CHECKING:
     from ffmservice.intake.selection import Selection
 
-_IMAGE_SUFFIX = re.compile(r"(\.seg)?\.(nii|nii\.gz|nrrd|nhdr|mha|mhd)$", re.IGNORECASE)
-
 Chosen = tuple["Selection", dict[str, Path]]
 Command = Callable[..., None]
-Inputs = Annotated[list[Path], Argument(metavar="INPUT...", help="DICOM files, folders or zips.")]
+Inputs = Annotated[
+    list[Path],
+    Argument(
+        metavar="INPUT...",
+        help="Files, folders or zips: DICOM, or a CT as NIfTI, NRRD or MetaImage.",
+    ),
+]
 SensitivityOption = Annotated[
     Path | None,
     Option(metavar="FILE", help="Your own map: NIfTI, NRRD, MetaImage, Parametric Map or RTDOSE."),
@@ -100,16 +104,7 @@ def parse_selection(
     from ffmservice.intake.pilots.settings import PilotSettings
     from ffmservice.intake.selection import Selection
 
-    masks: dict[str, Path] = {}
-    labels = {}
-    for name, path, label in (found for word in mask or () for found in _parse_mask(word)):
-        if name in masks:
-            raise InputError(
-                "MASK_INVALID", f"Two masks are called {name!r}. Use --mask NAME=FILE."
-            )
-        masks[name] = path
-        if label is not None:
-            labels[name] = label
+    masks, labels = parse_masks(mask or ())
     values = {
         "series": series,
         "planning_series": planning_series,
@@ -141,17 +136,3 @@ def _pilot_values(words: Sequence[str]) -> dict[str, str]:
             raise InputError("OPTION_INVALID", f"--pilot-set needs KEY=VALUE, not {word!r}.")
     pairs = (word.split("=", 1) for word in words)
     return {key.strip().lower().replace("-", "_"): value.strip() for key, value in pairs}
-
-
-def _parse_mask(word: str) -> list[tuple[str, Path, int | None]]:
-    name, label = "", None
-    if "=" in word and not Path(word).exists():
-        name, word = word.split("=", 1)
-    if (match := re.fullmatch(r"(.+):([0-9]{1,9})", word)) and not Path(word).exists():
-        word, label = match[1], int(match[2])
-    paths = [Path(word).expanduser()]
-    if paths[0].is_dir() and not name:
-        paths = sorted(path for path in paths[0].glob("[!.]*") if _IMAGE_SUFFIX.search(path.name))
-        if not paths:
-            raise InputError("MASK_INVALID", f"{word} holds no NIfTI, NRRD or MetaImage file.")
-    return [(name.strip() or _IMAGE_SUFFIX.sub("", path.name), path, label) for path in paths]

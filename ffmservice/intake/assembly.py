@@ -1,27 +1,18 @@
-"""The last step of intake: carry structures, isocentres and maps onto a loaded pilot."""
+"""The last step of intake: carry structures and isocentres onto a loaded pilot."""
 
-import hashlib
-from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 
-import numpy as np
-
-from ffmservice.core.arrays import Array
-from ffmservice.core.errors import InputError, unknown_choice
+from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress, part
 from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.case import Case, Patient
-from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.position import POSITIONS
 from ffmservice.intake import structures
 from ffmservice.intake.catalog import Catalog
 from ffmservice.intake.choice import Choice
 from ffmservice.intake.dicom.files import DicomFile, joint_digest
-from ffmservice.intake.masks import read_mask
 from ffmservice.intake.patients import check_patients
 from ffmservice.intake.selection import Selection
-from ffmservice.intake.sensitivity import check_overlap, read_sensitivity
 
 
 def patient_of(choice: Choice, selection: Selection) -> tuple[Patient, list[str]]:
@@ -121,39 +112,6 @@ def add_structures(case: Case, catalog: Catalog, choice: Choice, progress: Progr
     )
 
 
-def add_image_files(
-    case: Case,
-    choice: Choice,
-    selection: Selection,
-    sensitivity: Path | None,
-    masks: Mapping[str, Path],
-) -> Case:
-    """Add masks, which replace structures of the same name, and the sensitivity map."""
-    for name in selection.mask_labels.keys() - masks.keys():
-        raise unknown_choice("mask", name, sorted(masks))
-    if masks:
-        case = _add_masks(case, masks, selection, _image_transform(choice, selection))
-    if sensitivity is None:
-        return case
-    path = Path(sensitivity)
-    found, warnings = read_sensitivity(path), []
-    if found.file is None:
-        transform = _image_transform(choice, selection)
-    else:
-        files = [choice.pilot_file, found.file]
-        warnings = check_patients(files, selection.allow_different_patients)
-        frame_uid = found.file.patient.frame_of_reference_uid
-        transform = choice.links.transform(frame_uid, f"The sensitivity map {path.name}")
-    grid = found.volume.grid.moved(transform)
-    check_overlap(grid, case.ct, path.name)
-    return replace(
-        case,
-        sensitivity=Volume(found.volume.values, grid),
-        warnings=(*case.warnings, *warnings, *found.warnings),
-        input_digests=case.input_digests | {"sensitivity": found.digest},
-    )
-
-
 def finish(case: Case, choice: Choice, selection: Selection) -> Case:
     """Record the registrations that were applied, and what is amiss with the structures."""
     used = [item.file for item in choice.links.used]
@@ -167,39 +125,6 @@ def finish(case: Case, choice: Choice, selection: Selection) -> Case:
         case,
         warnings=tuple(dict.fromkeys(warnings)),
         input_digests=case.input_digests | _digests("registration", used),
-    )
-
-
-def _image_transform(choice: Choice, selection: Selection) -> Array:
-    if selection.image_files_frame == "pilot":
-        return np.eye(4)
-    return choice.links.transform(choice.planning_frame_uid, "The planning CT")
-
-
-def _add_masks(
-    case: Case, masks: Mapping[str, Path], selection: Selection, transform: Array
-) -> Case:
-    added, digests = [], []
-    for name in sorted(masks):
-        label = selection.mask_labels.get(name)
-        mask, digest = read_mask(name, Path(masks[name]), label)
-        added.append(structures.moved(mask, transform))
-        digests.append(hashlib.sha256(repr((name, label, digest)).encode()).hexdigest())
-    names = {name.casefold() for name in masks}
-    kept = [found for found in case.structures if found.name.casefold() not in names]
-    warnings = [
-        CodedWarning(
-            "STRUCTURE_REPLACED",
-            f"A mask file takes the place of the structure {found.name!r}.",
-        )
-        for found in case.structures
-        if found not in kept
-    ]
-    return replace(
-        case,
-        structures=(*kept, *added),
-        warnings=(*case.warnings, *warnings),
-        input_digests=case.input_digests | {"masks": joint_digest(digests)},
     )
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from pydicom.uid import UID
 
 from ffmservice.core.errors import InputError
-from ffmservice.core.progress import Progress, silent
+from ffmservice.core.progress import Progress, part, silent
 from ffmservice.intake.dicom.decoders import stop_idle_decoders
 from ffmservice.intake.dicom.files import DamagedFile, DicomFile, Kind, identify, reading
 from ffmservice.intake.dicom.frames import Frame, read_frames
@@ -18,6 +18,7 @@ from ffmservice.intake.dicom.rtplan import RtPlan, read_rt_plan
 from ffmservice.intake.dicom.series import Series, group_series, is_localizer, is_slice
 from ffmservice.intake.dicom.structure_sets import StructureSet, describe_structure_set
 from ffmservice.intake.dicom.values import text
+from ffmservice.intake.image_ct import ImageInputs, sort_images
 from ffmservice.intake.sources import Source, open_sources
 
 
@@ -35,6 +36,8 @@ class Catalog:
     not_dicom: list[Source] = field(default_factory=list)
     damaged: list[DamagedFile] = field(default_factory=list)
     """Those of which no whole copy is among the inputs."""
+    images: ImageInputs = field(default_factory=ImageInputs)
+    """Image files, if they were looked into for want of a DICOM CT."""
 
     @property
     def image_files(self) -> list[Source]:
@@ -49,6 +52,15 @@ class Catalog:
         packed = (source for source in self.not_dicom if source.name.lower().endswith(suffixes))
         return [source for source in packed if not source.name.lower().endswith(".nii.gz")]
 
+    @property
+    def has_rtk_geometry(self) -> bool:
+        xml = [source for source in self.not_dicom if source.name.lower().endswith(".xml")]
+        if not xml:
+            return False
+        from ffmservice.intake.pilots.rtk_geometry import is_rtk_geometry  # slow to import
+
+        return any(map(is_rtk_geometry, xml))
+
     def series_of(self, structure_set: StructureSet) -> Series | None:
         """The images that a structure set was drawn on, if they are here."""
         named = [series for series in self.series if series.uid in structure_set.series_uids]
@@ -61,15 +73,24 @@ class Catalog:
         files = (*self.rt_images, *(item.file for item in objects), *self.other_dicom)
         counts.update(map(_kind_name, files))
         counts.update({"damaged DICOM": len(self.damaged), "not DICOM": len(self.not_dicom)})
+        counts.update({"mask": len(self.images.masks)})
         return dict(+counts)
 
 
 @contextlib.contextmanager
-def open_catalog(inputs: Sequence[Path], progress: Progress = silent) -> Iterator[Catalog]:
-    """Read the headers of all inputs. Their pixels can be read until the block ends."""
+def open_catalog(
+    inputs: Sequence[Path], progress: Progress = silent, find_ct: bool = True
+) -> Iterator[Catalog]:
+    """Read the headers of all inputs. Their pixels can be read until the block ends.
+
+    With `find_ct`, image files may stand in for a DICOM CT that is not there.
+    """
     with open_sources(inputs) as sources:
         try:
-            yield _classify(sources, progress)
+            catalog = _classify(sources, part(progress, 0, 0.6))
+            if find_ct and catalog.not_dicom and not catalog.series:
+                _add_images(catalog, part(progress, 0.6, 1))
+            yield catalog
         finally:
             stop_idle_decoders()
 
@@ -102,6 +123,31 @@ def _classify(sources: list[Source], progress: Progress) -> Catalog:
     catalog.damaged = [file for file in catalog.damaged if not file.uid or file.uid not in whole]
     catalog.series = group_series(frames)
     return catalog
+
+
+def _add_images(catalog: Catalog, progress: Progress) -> None:
+    """Take the CTs among the image files as series, and the masks that can only be a CT's."""
+    if catalog.has_rtk_geometry and len(catalog.image_files) < 2:
+        return  # it is the stack, which may be large
+    frames = {uid for item in catalog.structure_sets for uid in item.frame_uids}
+    found = sort_images(catalog.not_dicom, frames.pop() if len(frames) == 1 else "", progress)
+    catalog.series = list({series.uid: series for _, series in found.cts}.values())
+    raw = catalog.has_rtk_geometry or catalog.rt_images or catalog.localizers
+    # Beside raw data, an even air scan would pass for a mask.
+    masks = [
+        mask
+        for mask in found.masks
+        if len(catalog.series) == 1 and (not raw or mask.shape == found.cts[0][0].shape)
+    ]
+    others = [*found.others, *(mask for mask in found.masks if mask not in masks)]
+    catalog.images = ImageInputs(found.cts, masks, [] if raw else others)
+    catalog.damaged += (
+        DamagedFile(Kind.CT, "", other.fault)
+        for other in catalog.images.others
+        if other.fault and other.fault.reason == "FILE_DAMAGED"
+    )
+    taken = {entry.source for entry in (*masks, *(entry for entry, _ in found.cts))}
+    catalog.not_dicom = [source for source in catalog.not_dicom if source not in taken]
 
 
 def _file_away(catalog: Catalog, file: DicomFile, frame_of_image: dict[str, str]) -> None:

@@ -55,8 +55,11 @@ def choose_pilot(catalog: Catalog, selection: Selection) -> Series:
     if selection.series is not None:
         return _plannable(named(selection.series, catalog.series, "series", "--series"))
     if not catalog.series:
+        for image in catalog.images.others:
+            if image.fault:
+                raise image.fault
         found = ", ".join(f"{count} × {kind}" for kind, count in catalog.contents().items())
-        remedy = "Add the CT or CBCT images, as DICOM files, a folder or a zip."
+        remedy = "Add the CT or CBCT images, as DICOM, NIfTI, NRRD or MetaImage."
         if catalog.archives:
             remedy = f"Unpack {catalog.archives[0].name} first: of archives, only zips are read."
         raise InputError(

@@ -1,10 +1,8 @@
 """NIfTI, NRRD and MetaImage files, placed by their own geometry."""
 
 import hashlib
-import math
 import re
 import tempfile
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,18 +10,35 @@ from typing import Any
 
 import numpy as np
 
+from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.intake import limits
 from ffmservice.intake.dicom.files import damaged, joint_digest
+from ffmservice.intake.image_checks import unplaced, volume_shape
+from ffmservice.intake.nifti import nifti_version, read_nifti
 from ffmservice.intake.sources import Source, open_sources
 
 _HEADER_BYTES = 2**16
-_SAME_GEOMETRY_MM = 1.0
 _DATA_FILE = re.compile(
     rb"^(ElementDataFile[ \t]*=|data ?file:)[ \t]*([^\r\n]*?)[ \t]*\r?$", re.M | re.I
 )
-_MEANS = {".nii": "NIfTI", ".nii.gz": "NIfTI", ".nrrd": "NRRD", ".mha": "MetaImage"}
+_MEANS = {".nrrd": "NRRD", ".mha": "MetaImage"}
+_UNITS = re.compile(rb"^(?:space ?units:(?!=)|DistanceUnits[ \t]*=)([^\r\n]*)", re.M | re.I)
+_MM_PER_UNIT = {
+    "": 1.0,
+    "?": 1.0,
+    "mm": 1.0,
+    "millimet": 1.0,
+    "cm": 10.0,
+    "centimet": 10.0,
+    "m": 1000.0,
+    "met": 1000.0,
+    "um": 0.001,
+    "μm": 0.001,
+    "micromet": 0.001,
+    "micron": 0.001,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +51,7 @@ class ImageFile:
 def image_suffix(source: Source) -> str | None:
     """The usual suffix of the file's format, going by its content; None for any other file."""
     head = source.read(_HEADER_BYTES)
-    if head.startswith(b"\x1f\x8b"):
-        try:
-            inner = _gzip_head(head)
-        except zlib.error:
-            return None
-        return ".nii.gz" if inner[344:348] == b"n+1\0" else None
-    if head[344:348] == b"n+1\0":
+    if nifti_version(head):
         return ".nii"
     if head.startswith(b"NRRD000"):
         return ".nrrd"
@@ -53,66 +62,51 @@ def read_image_file(
     source: Source, beside: Sequence[Source] | Path, allow_flat: bool = False
 ) -> ImageFile:
     """Read an image. A header's data file is looked for `beside` it: among files or in a folder."""
-    import SimpleITK as sitk  # slow to import
-
     suffix = image_suffix(source)
     if suffix is None:
         raise InputError(
             "IMAGE_FORMAT_UNKNOWN",
-            f"{source.name} is not a NIfTI-1, NRRD or MetaImage file. Convert it to one of them.",
+            f"{source.name} is not a NIfTI, NRRD or MetaImage file. Convert it to one of them.",
         )
-    data = source.read()
+    data, voxel_data = source.read(), None
     digests = [hashlib.sha256(data).hexdigest()]
+    if suffix == ".nii":
+        values, affine = read_nifti(data, source.name, allow_flat)
+    else:
+        data, voxel_data = _detach(source, data, beside)
+        values, affine = _read_with_itk(data, voxel_data, suffix, source.name, allow_flat)
+    if voxel_data is not None:
+        digests.append(hashlib.sha256(voxel_data).hexdigest())
+    if affine is None:  # a 2D image, such as an air scan, lies nowhere in particular
+        affine = np.eye(4)
+    if not np.abs(affine).max() < limits.MAX_COORDINATE_MM or abs(np.linalg.det(affine)) < 1e-9:
+        raise damaged(source.name, "its origin, spacing and directions place it in no patient")
+    return ImageFile(Volume(values, Grid(values.shape, affine)), joint_digest(digests))
+
+
+def _read_with_itk(
+    data: bytes, voxel_data: bytes | None, suffix: str, name: str, allow_flat: bool
+) -> tuple[Array, Array | None]:
+    import SimpleITK as sitk  # slow to import
+
     # ITK reads only from disk, trusts the suffix, and would follow a header to any path.
     with tempfile.TemporaryDirectory(prefix="ffmservice-") as folder:
-        if suffix in (".nrrd", ".mha"):
-            data, voxel_data = _detach(source, data, beside)
-            if voxel_data is not None:
-                Path(folder, "voxels.raw").write_bytes(voxel_data)
-                digests.append(hashlib.sha256(voxel_data).hexdigest())
+        if voxel_data is not None:
+            Path(folder, "voxels.raw").write_bytes(voxel_data)
         path = Path(folder, f"image{suffix}")
         path.write_bytes(data)
         reader = sitk.ImageFileReader()
         reader.SetFileName(str(path))
         try:
             reader.ReadImageInformation()
-            if allow_flat and reader.GetDimension() == 2 and reader.GetNumberOfComponents() == 1:
-                return ImageFile(_flat(reader, source.name), joint_digest(digests))
-            shape = _check_header(reader, source.name, suffix, data)
-            values = sitk.GetArrayFromImage(reader.Execute()).reshape(shape)
-            if suffix.startswith(".nii"):
-                _check_nifti_voxels(reader, source.name, path, values.size)
+            size, components = reader.GetSize(), reader.GetNumberOfComponents()
+            flat = allow_flat and len(size) == 2 and components == 1
+            shape = volume_shape((*size, 1) if flat else size, components, name)
+            affine = None if flat else _affine(reader, data, suffix, name)
+            return sitk.GetArrayFromImage(reader.Execute()).reshape(shape), affine
         except RuntimeError as error:
             cause = str(error).strip().splitlines()[-1].replace(folder, "")
-            raise damaged(
-                source.name, f"it cannot be read as {_MEANS[suffix]} ({cause})"
-            ) from error
-    grid = _grid(reader, source.name, shape)
-    if suffix.startswith(".nii"):
-        _check_sform(data if suffix == ".nii" else _gzip_head(data), grid, source.name)
-    return ImageFile(Volume(values, grid), joint_digest(digests))
-
-
-def _gzip_head(data: bytes) -> bytes:
-    return zlib.decompressobj(31).decompress(data[:_HEADER_BYTES], 400)
-
-
-def _check_sform(header: bytes, grid: Grid, name: str) -> None:
-    """NIfTI holds two geometries. Where they differ, ITK may take the qform and others not."""
-    order = "<" if header.startswith((348).to_bytes(4, "little")) else ">"
-    if not any(header[254:256]):
-        return
-    to_mm = {1: 1000, 3: 0.001}.get(header[123] & 7, 1)
-    with np.errstate(all="ignore"):
-        rows = np.frombuffer(header, f"{order}f4", 12, 280).reshape(3, 4).astype(float)
-        sform = rows[:, [2, 1, 0, 3]] * [[-to_mm], [-to_mm], [to_mm]]
-        apart_mm = (np.abs(sform - grid.affine[:3]) @ (*grid.shape, 1)).max()
-    if not apart_mm <= _SAME_GEOMETRY_MM:
-        raise InputError(
-            "IMAGE_GEOMETRY_AMBIGUOUS",
-            f"The qform and the sform of {name} place it up to {apart_mm:.3g} mm apart. "
-            "Save it again with the right one in both.",
-        )
+            raise damaged(name, f"it cannot be read as {_MEANS[suffix]} ({cause})") from error
 
 
 def _detach(
@@ -145,72 +139,30 @@ def _detach(
     return data[: match.start(2)] + b"voxels.raw" + data[match.end(2) :], found[0]
 
 
-def _flat(reader: Any, name: str) -> Volume:
-    """A 2D image, such as an air scan, as one slice that lies nowhere in particular."""
-    import SimpleITK as sitk
-
-    what = f"The number of pixels in {name}"
-    limits.check_limit(what, math.prod(reader.GetSize()), limits.MAX_VOXELS, "Bin it.")
-    values = sitk.GetArrayFromImage(reader.Execute())[None]
-    return Volume(values, Grid(values.shape, np.eye(4)))
-
-
-def _check_header(reader: Any, name: str, suffix: str, data: bytes) -> tuple[int, int, int]:
-    size, components = reader.GetSize(), reader.GetNumberOfComponents()
-    what = f"The number of voxels in {name}"
-    limits.check_limit(what, math.prod(size), limits.MAX_VOXELS, "Crop it, or use larger voxels.")
-    if len(size) < 3 or math.prod(size[3:]) != 1 or components != 1:
-        raise InputError(
-            "IMAGE_NOT_3D",
-            f"{name} has the size {' × '.join(map(str, size))} and {components} values to a voxel. "
-            "Give one 3D volume with one value to a voxel.",
-        )
-    if suffix.startswith(".nii"):
-        placed = any(reader.GetMetaData(key) != "0" for key in ("qform_code", "sform_code"))
-    else:
-        keys = rb"space origin:" if suffix == ".nrrd" else rb"(Offset|Origin|Position)[ \t]*="
-        placed = bool(re.search(rb"^" + keys, data[:_HEADER_BYTES], re.M))
-    if not placed:
-        raise InputError(
-            "IMAGE_GEOMETRY_MISSING",
-            f"{name} does not say where in the patient it lies. Save it with the origin, spacing "
-            "and directions of the CT that it belongs to.",
-        )
-    return size[2], size[1], size[0]
-
-
-def _check_nifti_voxels(reader: Any, name: str, path: Path, count: int) -> None:
-    """ITK reads a NIfTI file that ends early, and turns NaN and infinity into zero, silently."""
-    import gzip
-
-    offset, bits = (int(float(reader.GetMetaData(key))) for key in ("vox_offset", "bitpix"))
-    try:
-        with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
-            order = "<" if file.read(4) == (348).to_bytes(4, "little") else ">"
-            file.seek(offset)
-            stored = file.read(count * bits // 8 + 1)[: count * bits // 8]
-    except (OSError, EOFError, zlib.error) as error:
-        raise damaged(name, error) from error
-    if len(stored) < count * bits // 8:
-        raise damaged(name, "it ends before its last voxel")
-    is_float = reader.GetMetaData("datatype") in ("16", "64")
-    if is_float and not np.isfinite(np.frombuffer(stored, f"{order}f{bits // 8}")).all():
-        raise not_finite(name)
-
-
-def not_finite(name: str) -> InputError:
-    return InputError(
-        "IMAGE_NOT_FINITE",
-        f"{name} holds non-finite values (NaN or infinity). Replace them with numbers, such as 0.",
-    )
-
-
-def _grid(reader: Any, name: str, shape: tuple[int, int, int]) -> Grid:
+def _affine(reader: Any, data: bytes, suffix: str, name: str) -> Array:
+    keys = rb"space origin:" if suffix == ".nrrd" else rb"(Offset|Origin|Position)[ \t]*="
+    if not re.search(rb"^" + keys, data[:_HEADER_BYTES], re.M):
+        raise unplaced(name)
     dimensions = reader.GetDimension()
     directions = np.reshape(reader.GetDirection(), (dimensions, dimensions))[:3, :3]
     affine = np.eye(4)
     affine[:3, :3] = (directions * reader.GetSpacing()[:3])[:, ::-1]
     affine[:3, 3] = reader.GetOrigin()[:3]
-    if not np.abs(affine).max() < limits.MAX_COORDINATE_MM or abs(np.linalg.det(affine)) < 1e-9:
-        raise damaged(name, "its origin, spacing and directions place it in no patient")
-    return Grid(shape, affine)
+    affine[:3] *= _mm_per_unit(data[:_HEADER_BYTES], name)[:, None]
+    return affine
+
+
+def _mm_per_unit(header: bytes, name: str) -> Array:
+    """Along x, y and z. ITK passes over the units that a header states."""
+    stated = _UNITS.search(header)
+    line = stated[1].decode("utf-8", "replace") if stated else ""
+    factors = []
+    for unit in re.findall(r'"([^"]*)"', line)[:3] or [line]:
+        stem = re.sub(r"(?<=met)(er|re)s?$|(?<=micron)s$", "", unit.strip().casefold())
+        if stem not in _MM_PER_UNIT:
+            raise InputError(
+                "IMAGE_UNIT_UNKNOWN",
+                f"{name} gives its positions in the unit {unit.strip()[:40]!r}. Save it in mm.",
+            )
+        factors.append(_MM_PER_UNIT[stem])
+    return np.resize(factors, 3)

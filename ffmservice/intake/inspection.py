@@ -16,7 +16,7 @@ from ffmservice.intake.catalog import Catalog, open_catalog
 from ffmservice.intake.dicom.ct import load_ct
 from ffmservice.intake.dicom.series import Series
 from ffmservice.intake.listing import Listed
-from ffmservice.intake.masks import read_mask
+from ffmservice.intake.overlays import read_masks
 from ffmservice.intake.reader import load_case
 from ffmservice.intake.selection import NO_CHOICES, Selection
 from ffmservice.intake.sensitivity import read_sensitivity
@@ -127,9 +127,7 @@ def _as_files(
         drawn, warnings = structures.read_structure_set(catalog, item, next(parts))
         found.structures += (each.structure for each in drawn)
         found.warnings += warnings
-    for name in sorted(masks):
-        label = selection.mask_labels.get(name)
-        found.structures.append(read_mask(name, Path(masks[name]), label)[0])
+    found.structures += (mask for mask, _ in read_masks(catalog, selection, masks, sensitivity))
     found.warnings += structures.structure_warnings(found.structures, None)
     plans = [(plan, None) for plan in catalog.plans]
     setup, warnings = structures.setup_isocenters(plans)

@@ -8,32 +8,44 @@ from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.geometry.case import Structure
 from ffmservice.geometry.grid import Volume
-from ffmservice.intake.image_files import image_suffix, not_finite, read_image_file
+from ffmservice.intake.image_checks import not_finite
+from ffmservice.intake.image_files import ImageFile, image_suffix, read_image_file
 from ffmservice.intake.slabs import solid_structure
 from ffmservice.intake.sources import open_sources
 
 
-def read_mask(name: str, path: Path, label: int | None) -> tuple[Structure, str]:
-    """The structure in a mask file, or the one with the value `label`; and the file's digest."""
+def read_mask_file(name: str, path: Path) -> ImageFile:
+    """The one image at `path`, which is to give the structure `name`."""
     with open_sources([path]) as sources:
         images = [source for source in sources if image_suffix(source)] or sources
         if len(images) != 1:
             raise InputError(
                 "MASK_INVALID", f"{path.name} holds {len(images)} images. Give one for {name!r}."
             )
-        image = read_image_file(images[0], sources if len(sources) > 1 else path.parent)
-    values = image.volume.values
-    if values.dtype.kind == "c" or not np.isfinite(values).all():
-        raise not_finite(path.name)
+        return read_image_file(images[0], sources if len(sources) > 1 else path.parent)
+
+
+def is_binary(values: Array) -> bool:
+    """Whether there is at most one value besides 0, and that a positive one."""
+    if values.dtype.kind == "c" or not values.min() >= 0:
+        return False
+    highest = values.max()
+    return not highest or np.count_nonzero(values == highest) == np.count_nonzero(values)
+
+
+def structure_in(image: Volume, name: str, label: int | None, file_name: str) -> Structure:
+    """The structure that a mask shows, or the one with the value `label`."""
+    values = image.values
+    if values.dtype.kind == "c" or (values.dtype.kind == "f" and not np.isfinite(values).all()):
+        raise not_finite(file_name)
     inside = values != 0 if label is None else values == label
     if not inside.any():
-        return Structure(name), image.digest
-    part = Volume(values if label is None else inside, image.volume.grid).cropped(inside)
-    coverage = Volume(_coverage(part.values, name, path), part.grid)
-    return solid_structure(name, coverage), image.digest
+        return Structure(name)
+    part = Volume(values if label is None else inside, image.grid).cropped(inside)
+    return solid_structure(name, Volume(_coverage(part.values, name, file_name), part.grid))
 
 
-def _coverage(values: Array, name: str, path: Path) -> Array:
+def _coverage(values: Array, name: str, file_name: str) -> Array:
     levels = np.unique(values[values != 0])
     if levels[0] > -1e-3 and levels[-1] < 1 + 1e-3:
         return np.asarray(values.astype(np.float32).clip(0, 1))
@@ -42,6 +54,6 @@ def _coverage(values: Array, name: str, path: Path) -> Array:
     shown = ", ".join(f"{level:g}" for level in levels[:8]) + (", …" if len(levels) > 8 else "")
     raise InputError(
         "MASK_INVALID",
-        f"{path.name} is not a mask: besides 0 it holds the values {shown}. Give a file with one "
-        f"value or with shares from 0 to 1, or name a label: --mask {name}={path.name}:LABEL.",
+        f"{file_name} is not a mask: besides 0 it holds the values {shown}. Give a file with one "
+        f"value or with shares from 0 to 1, or name a label: --mask {name}={file_name}:LABEL.",
     )

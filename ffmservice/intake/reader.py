@@ -6,9 +6,10 @@ from pathlib import Path
 
 from ffmservice.core.progress import Progress, part, silent
 from ffmservice.geometry.case import Case
-from ffmservice.intake.assembly import add_image_files, add_structures, finish
+from ffmservice.intake.assembly import add_structures, finish
 from ffmservice.intake.catalog import Catalog, open_catalog
 from ffmservice.intake.choice import Choice, check_damage
+from ffmservice.intake.overlays import add_image_files
 from ffmservice.intake.pilots.loading import load_pilot, with_pilot_isocenter
 from ffmservice.intake.selection import NO_CHOICES, Selection
 
@@ -41,13 +42,8 @@ def load_case(
     """Choose among the files of an open catalog, and load them."""
     warnings = check_damage(catalog)
     case, choice = load_pilot(catalog, selection, part(progress, 0.0, 0.6))
-    if catalog.image_files and choice.pilot and not (sensitivity or masks):
-        warnings.append(
-            "NIfTI, NRRD and MetaImage files among the inputs were not used. "
-            "Name them with --mask or --sensitivity."
-        )
     case = replace(case, warnings=(*warnings, *case.warnings))
     case = with_pilot_isocenter(add_structures(case, catalog, choice, part(progress, 0.6, 0.9)))
     progress("Reading maps", 0.9)
-    case = add_image_files(case, choice, selection, sensitivity, masks)
+    case = add_image_files(case, catalog, choice, selection, sensitivity, masks)
     return finish(case, choice, selection), choice

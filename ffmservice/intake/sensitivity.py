@@ -11,7 +11,8 @@ from ffmservice.intake.catalog import open_catalog
 from ffmservice.intake.dicom.files import DicomFile, Kind, joint_digest, reading
 from ffmservice.intake.dicom.maps import read_map
 from ffmservice.intake.dicom.values import text
-from ffmservice.intake.image_files import image_suffix, not_finite, read_image_file
+from ffmservice.intake.image_checks import not_finite
+from ffmservice.intake.image_files import image_suffix, read_image_file
 
 _TISSUE_HU = -500.0
 _SAMPLES_PER_AXIS = 64
@@ -63,7 +64,7 @@ def check_overlap(grid: Grid, ct: Volume, name: str) -> None:
 
 
 def _read(path: Path) -> SensitivityMap:
-    with open_catalog([path]) as catalog:
+    with open_catalog([path], find_ct=False) as catalog:
         if catalog.damaged:
             raise catalog.damaged[0].error
         images = [source for source in catalog.not_dicom if image_suffix(source)]
@@ -81,7 +82,7 @@ def _read(path: Path) -> SensitivityMap:
         if count != 1:
             raise InputError(
                 "SENSITIVITY_INVALID",
-                f"{path.name} holds {count or 'no'} sensitivity maps. Give one NIfTI-1, NRRD, "
+                f"{path.name} holds {count or 'no'} sensitivity maps. Give one NIfTI, NRRD, "
                 "MetaImage, DICOM Parametric Map or RTDOSE file.",
             )
         if images:

@@ -27,6 +27,8 @@ class Source:
     name: str
     size: int
     _open: Callable[[], IO[bytes]]
+    path: Path | None = None
+    """Where it is on disk, if it was given by itself and not as part of a folder or a zip."""
 
     def read(self, count: int | None = None) -> bytes:
         """The first `count` bytes, or all."""
@@ -79,7 +81,7 @@ class _Finder:
             elif path.name.upper() == "DICOMDIR":
                 self._add_folder(path.parent)
             else:
-                self._add_file(path, path.name)
+                self._add_file(path, path.name, alone=True)
 
     def _add_folder(self, top: Path) -> None:
         def refuse(error: OSError) -> None:
@@ -104,10 +106,10 @@ class _Finder:
         self._seen.add(real)
         return new
 
-    def _add_file(self, path: Path, name: str) -> None:
+    def _add_file(self, path: Path, name: str, alone: bool = False) -> None:
         if not self._is_new(path):
             return
-        source = Source(name, path.stat().st_size, lambda: path.open("rb"))
+        source = Source(name, path.stat().st_size, lambda: path.open("rb"), path if alone else None)
         if _is_zip(source):
             self._add_zip(self._stack.enter_context(path.open("rb")), name, depth=1)
         else:

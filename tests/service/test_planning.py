@@ -46,6 +46,18 @@ def write_image(path, values):
     return path
 
 
+def test_a_ct_in_an_image_file_is_planned_with_its_masks(rig, tmp_path):
+    z, y, x = np.indices((30, 30, 30)) - 14.5
+    (tmp_path / "masks").mkdir()
+    write_image(tmp_path / "masks" / "PTV.nii.gz", x**2 + y**2 + z**2 < 4)
+    ct = write_image(tmp_path / "ct.mhd", np.where(np.hypot(x / 8, y / 6) < 1, 0, -1024))
+    inputs, chosen = [ct, tmp_path / "masks"], Selection(patient_position="HFP")
+    rig.client.plan_files(inputs, options(), tmp_path / "plan", chosen, report=False)
+    made = load_plan(tmp_path / "plan")
+    assert made.patient.position == "HFP" and made.summary["isocenter_mm"] == [0, 0, 0]
+    assert made.summary["gain"]["uniform"] > 1
+
+
 def test_a_server_gives_the_files_that_planning_in_process_gives(rig, thorax, tmp_path):
     ramp, cube = np.broadcast_to(np.arange(1, 31), (30, 30, 30)), np.zeros((30, 30, 30))
     cube[14:17, 14:17, 16:19] = 1

@@ -17,6 +17,9 @@ def command(
     scanner: Annotated[str | None, typer.Option(help="For rows that name none.")] = None,
     device: Annotated[str | None, typer.Option(help="For rows that name none.")] = None,
     reconstruction: Annotated[str | None, typer.Option(help="For rows that name none.")] = None,
+    patient_position: Annotated[
+        str | None, typer.Option(metavar="CODE", help="For rows that name none, such as HFS.")
+    ] = None,
     options: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Plan options for all rows, as TOML.")
     ] = None,
@@ -33,9 +36,10 @@ def command(
     """Plan a cohort, and tabulate it in results.csv.
 
     The manifest needs the columns name and input (several paths joined by |). It may have roi,
-    scanner, device, reconstruction, series, structure_sets and rt_plan, and the files sensitivity,
-    device_settings and options. Run the command again to resume: finished rows are kept and failed
-    ones are tried again. The exit status is 1 if a row failed.
+    scanner, device, reconstruction, series, structure_sets, rt_plan and patient_position, and the
+    files masks (as for --mask, joined by |), sensitivity, device_settings and options. Run the
+    command again to resume: finished rows are kept and failed ones are tried again. The exit status
+    is 1 if a row failed.
 
     \b
     Examples:
@@ -55,7 +59,8 @@ def command(
         "reconstruction": reconstruction,
     }
     defaults = read_mapping(options) if options else {}
-    entries = read_manifest(manifest, defaults | {key: it for key, it in flags.items() if it})
+    defaults |= {key: it for key, it in flags.items() if it}
+    entries = read_manifest(manifest, defaults, patient_position)
     runners = planning_runners(min(workers, len(entries)), dask, warm_up=False)
     with progress_bar() as progress:
         rows = Batch(out, reports, overwrite).run(entries, runners, progress)

@@ -38,6 +38,8 @@ class LoadedCt:
 def load_ct(series: Series, progress: Progress = silent) -> LoadedCt:
     odd_unit = _check_units(series)
     series.stack.check()
+    if series.read_image:
+        return _from_image(series, *series.read_image())
     images = np.empty((len(series.places), *series.first.plane.shape), np.float32)
     # Of several copies, one that is cut short comes last.
     places = [
@@ -91,6 +93,20 @@ def load_ct(series: Series, progress: Progress = silent) -> LoadedCt:
         *image_warnings(volume, diameter_mm, series.title),
     )
     return LoadedCt(volume, joint_digest(file.digest for file in files), warnings)
+
+
+def _from_image(series: Series, images: Array, digest: str) -> LoadedCt:
+    volume = series.stack.assemble(images, AIR_HU)
+    warnings = [*series.stack.warnings(), *image_warnings(volume, 0.0, series.title)]
+    if series.frame_uid:
+        warnings.append(
+            CodedWarning(
+                "FRAME_OF_REFERENCE_ASSUMED",
+                f"{series.title} names no patient and no frame of reference. It was taken to be "
+                "in the coordinates of the DICOM structures beside it.",
+            )
+        )
+    return LoadedCt(volume, digest, tuple(warnings))
 
 
 def _check_units(series: Series) -> str:

@@ -10,6 +10,8 @@ from ffmservice.intake.dicom.files import DicomFile, reading
 from ffmservice.intake.dicom.values import items, number, numbers, points
 from ffmservice.intake.stack import Plane
 
+MOST_OFF_SQUARE = 0.02
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -51,7 +53,7 @@ def read_plane(header: Dataset, index: int = 0) -> Plane:
     # DICOM gives the direction along a row first, and the distance between rows first.
     axes = numbers(orientation, "ImageOrientationPatient", 6).reshape(2, 3)[::-1]
     spacing_mm = numbers(measures, "PixelSpacing", 2)
-    if np.abs(axes @ axes.T - np.eye(2)).max() > 0.02:
+    if np.abs(axes @ axes.T - np.eye(2)).max() > MOST_OFF_SQUARE:
         raise ValueError("Image Orientation (Patient) is not two perpendicular unit vectors")
     shape = int(header.Rows), int(header.Columns)
     if spacing_mm.min() < 1e-3 or not 0 < min(shape) * spacing_mm.max() < limits.MAX_COORDINATE_MM:

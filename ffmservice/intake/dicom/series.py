@@ -2,11 +2,12 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ffmservice.core.arrays import Array
 from ffmservice.geometry.case import Patient
 from ffmservice.intake.dicom.files import DicomFile, Kind, reading
 from ffmservice.intake.dicom.frames import Frame, stated_spacing_mm
@@ -33,6 +34,8 @@ class Series:
     part: str = ""
     """Which phase or pass of its DICOM series it is, if that holds several."""
     images_overlapped: int = 0
+    read_image: Callable[[], tuple[Array, str]] | None = None
+    """For a CT that is an image file and not DICOM: gives its slices in HU, and its digest."""
 
     @property
     def first(self) -> Frame:

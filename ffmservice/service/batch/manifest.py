@@ -12,14 +12,15 @@ from ffmservice.core.tables import read_table
 from ffmservice.devices.calibration import read_device_settings
 from ffmservice.devices.registry import device_settings
 from ffmservice.geometry.scanner import load_scanner, scanner_names
+from ffmservice.intake.mask_names import parse_masks
 from ffmservice.intake.selection import Selection
 from ffmservice.planning.options import PlanOptions
 from ffmservice.service.jobs.kinds import Sources
 
 _REQUIRED = ("name", "input")
 _OPTIONS = ("roi", "scanner", "device", "reconstruction")
-_CHOICES = ("series", "structure_sets", "rt_plan")
-_FILES = ("sensitivity", "device_settings", "options")
+_CHOICES = ("series", "structure_sets", "rt_plan", "patient_position")
+_FILES = ("masks", "sensitivity", "device_settings", "options")
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,19 @@ class Entry:
         return re.sub(r"[^\w-]+", "_", self.name)[:60]
 
 
-def read_manifest(path: Path, defaults: Mapping[str, Any]) -> list[Entry]:
-    """Check every row before any is planned. Paths are relative to the table."""
+def read_manifest(
+    path: Path, defaults: Mapping[str, Any], patient_position: str | None = None
+) -> list[Entry]:
+    """Check every row before any is planned. Paths are relative to the table.
+
+    `defaults` and `patient_position` are for the rows that give none.
+    """
     table = read_table(path, _REQUIRED, (*_OPTIONS, *_CHOICES, *_FILES))
     entries: dict[str, Entry] = {}
     for index, line in enumerate(table.lines):
         row = {column: cells[index] for column, cells in table.columns.items() if cells[index]}
+        if patient_position:
+            row.setdefault("patient_position", patient_position)
         try:
             entry = _entry(row, path.absolute().parent, defaults)
             if other := entries.get(key := entry.folder_name.casefold()):
@@ -73,9 +81,12 @@ def _entry(row: Mapping[str, str], home: Path, defaults: Mapping[str, Any]) -> E
     choices: dict[str, Any] = {column: row[column] for column in _CHOICES if column in row}
     if "structure_sets" in row:
         choices["structure_sets"] = row["structure_sets"].split("|")
+    words = row.get("masks", "").replace("\\", "/").split("|")
+    masks, choices["mask_labels"] = parse_masks(filter(None, map(str.strip, words)), home)
     sources = Sources(
         tuple(located(name) for name in row["input"].split("|") if name.strip()),
         Selection.parse(choices),
         located(row["sensitivity"]) if "sensitivity" in row else None,
+        tuple(masks.items()),
     )
     return Entry(row["name"], sources, options)

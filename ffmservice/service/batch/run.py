@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 from ffmservice.core.errors import FfmError, InputError
 from ffmservice.core.locks import lock_folder
@@ -120,7 +121,7 @@ class Batch:
 def _stamp(job: PlanJob) -> str:
     """What a row's plan follows from."""
     files = bundle(paths_of(job)).files
-    stamp = {
+    stamp: dict[str, Any] = {
         "format_version": 1,
         "software_version": version("ffmservice"),
         "inputs": set_digest(describe(name, path).sha256 for name, path in files.items()),
@@ -128,4 +129,6 @@ def _stamp(job: PlanJob) -> str:
         "options": job.options.digest(),
         "report": job.with_report,
     }
+    if job.sources.masks:  # the digest of the files says nothing of their names
+        stamp["masks"] = {name: path.name for name, path in job.sources.masks}
     return json.dumps(stamp, indent=1) + "\n"
