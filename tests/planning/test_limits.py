@@ -56,7 +56,11 @@ def test_all_limits_hold_together(device, refine):
     limits["floor_photons_per_mm2"] = 200
     made = planned(device=device, limits=limits, refine=refine)
     assert {k: v for k, v in values.items() if MEASURES[k](made) > 1.0001 * v} == {}
-    given = scene().beam.protocol.fluence * scene().protocol.transmission / scene().counts(1.0)
+    given = (
+        scene().beam.protocol.fluence
+        * scene().beam.protocol.transmission
+        / scene().beam.counts(1.0)
+    )
     assert (counts_per_mm2(made) / np.minimum(200, given)).min() > 0.95
     if device == "wedge":
         assert_playable(to_program(made.schedule))

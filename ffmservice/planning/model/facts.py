@@ -45,6 +45,9 @@ class Facts:
     pilot_warnings: tuple[str, ...] = ()
     """Those of `warnings` that came with a replan's pilot."""
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", tuple(map(_coded, self.warnings)))
+
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {"warning_codes": [code_of(each) for each in self.warnings]}
 
@@ -56,11 +59,13 @@ class Facts:
             for name, value in values.items()
             if isinstance(value, list) and name != "structures"
         }
-        texts = stored["warnings"]
-        codes = stored.get("warning_codes") or map(_code_by_opening, texts)
-        values["warnings"] = tuple(map(CodedWarning, codes, texts))
+        if codes := stored.get("warning_codes"):
+            values["warnings"] = tuple(map(CodedWarning, codes, stored["warnings"]))
         return cls(**values)
 
 
-def _code_by_opening(text: str) -> str:
-    return next((code for o, code in _CODES_BY_OPENING.items() if text.startswith(o)), UNCODED)
+def _coded(text: str) -> str:
+    if code_of(text) != UNCODED:
+        return text
+    codes = (code for opening, code in _CODES_BY_OPENING.items() if text.startswith(opening))
+    return CodedWarning(next(codes, UNCODED), text)
