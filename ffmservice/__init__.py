@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ffmservice.intake.reader import read_case
     from ffmservice.intake.selection import Selection
     from ffmservice.planning.comparison import compare
-    from ffmservice.planning.options import Limits, PlanOptions, Prior
+    from ffmservice.planning.options import Lesion, Limits, PlanOptions, Prior
     from ffmservice.planning.planner import plan
     from ffmservice.planning.replan import replan
     from ffmservice.planning.result import Exposure, Plan
@@ -41,7 +41,7 @@ _MODULES = {
     "intake.reader": ("read_case",),
     "intake.selection": ("Selection",),
     "planning.comparison": ("compare",),
-    "planning.options": ("Limits", "PlanOptions", "Prior"),
+    "planning.options": ("Lesion", "Limits", "PlanOptions", "Prior"),
     "planning.planner": ("plan",),
     "planning.replan": ("replan",),
     "planning.result": ("Exposure", "Plan"),
@@ -62,6 +62,7 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "Isocenter",
+    "Lesion",
     "Limits",
     "Patient",
     "Plan",

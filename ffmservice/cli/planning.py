@@ -32,6 +32,20 @@ ReconstructionOption = Annotated[
         help="What will reconstruct the scan. Default: stock, a scanner's own FDK.",
     ),
 ]
+TaskOption = Annotated[
+    str | None,
+    typer.Option(
+        "--task", metavar="soft-tissue|bone|iodine", help="The contrast. Default: soft-tissue."
+    ),
+]
+NoiseModelOption = Annotated[
+    str | None,
+    typer.Option(
+        "--noise-model",
+        metavar="full|quantum",
+        help="Default: full, with scatter at the detector and electronic noise.",
+    ),
+]
 IsocenterOption = Annotated[
     str | None,
     typer.Option(
@@ -106,6 +120,12 @@ def pairs(words: Sequence[str] | None, flag: str) -> dict[str, str]:
     return {
         name: value.strip() for name, _, value in (word.rpartition("=") for word in words or ())
     }
+
+
+def lesion(text: str | None) -> dict[str, Any]:
+    if not (values := numbers(text, "--lesion", (2, 5))):
+        return {}
+    return {"diameter_mm": values[0], "contrast_hu": values[1], "center_mm": values[2:] or None}
 
 
 def couch_pose(text: str | None) -> dict[str, float]:

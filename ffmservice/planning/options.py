@@ -15,10 +15,12 @@ from ffmservice.core.settings import Settings
 from ffmservice.geometry.case import Sex
 from ffmservice.geometry.couch import CouchPose
 from ffmservice.geometry.scanner import Scanner, scanner_preset
+from ffmservice.physics.contrast import ContrastTask
 from ffmservice.physics.hounsfield import HounsfieldTable, read_hounsfield_table
 
 Reconstruction = Literal["stock", "statistical"]
-Goal = Literal["least-noise", "least-dose", "least-peak-noise"]
+Goal = Literal["least-noise", "least-dose", "least-peak-noise", "detectability"]
+NoiseModelName = Literal["full", "quantum"]
 
 _VOXELS_ACROSS = 56
 
@@ -55,6 +57,23 @@ class Prior(Settings):
     """The standard deviation of each voxel, by structure or for "body"."""
 
 
+class Lesion(Settings):
+    """A sphere whose detectability d′ is reported, and which the goal `detectability` serves."""
+
+    diameter_mm: Annotated[float, Field(ge=2, le=100)]
+    contrast_hu: Annotated[float, Field(ge=-3000, le=3000)]
+    """Against its surroundings, at 70 keV, in the material of the plan's `task`."""
+    center_mm: tuple[float, float, float] | None = None
+    """By default the centre of the ROIs."""
+
+    @field_validator("contrast_hu")
+    @classmethod
+    def _visible(cls, contrast_hu: float) -> float:
+        if not contrast_hu:
+            raise ValueError("a lesion needs a contrast other than 0")
+        return contrast_hu
+
+
 class PlanOptions(Settings):
     """See docs/planning.md."""
 
@@ -67,11 +86,16 @@ class PlanOptions(Settings):
     reconstruction: Reconstruction | None = None
     """By default `stock`, or `statistical` with `refine`."""
     refine: bool = False
+    task: ContrastTask = "soft-tissue"
+    """The contrast whose noise is planned."""
+    noise_model: NoiseModelName = "full"
+    """`quantum` leaves out the scatter at the detector and the electronic noise."""
+    lesion: Lesion | None = None
 
     goal: Goal = "least-noise"
     dose_msv: PositiveFloat | None = None
     """The budget; by default the protocol's dose."""
-    noise_ratio: PositiveFloat | None = None
+    noise_ratio: Annotated[float, Field(ge=1e-3, le=1e6)] | None = None
     """For `least-dose`: the noise allowed, as a multiple of the protocol's; by default 1."""
     limits: Limits = Limits()
     prior: Prior = Prior()
@@ -130,6 +154,8 @@ class PlanOptions(Settings):
                 self.refine and self.reconstruction == "stock"
             ),
             "noise_ratio belongs to the goal 'least-dose'": self.noise_ratio and not least_dose,
+            "the goal 'detectability' needs a lesion": self.goal == "detectability"
+            and not self.lesion,
             "give isocenter_mm or isocenter_name, not both": (
                 self.isocenter_mm and self.isocenter_name
             ),

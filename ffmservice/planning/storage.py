@@ -110,7 +110,9 @@ def _load(folder: Path) -> Plan:
     if schedule.digest != summary["provenance"]["schedule_digest"]:
         raise ValueError("summary.json belongs to another schedule")
     program = to_program(schedule)
-    options = PlanOptions.parse(summary["provenance"]["options"], "summary.json")
+    # Release 0.1.0 knew quantum noise only, and stored no choice of model.
+    stored = {"noise_model": "quantum", **summary["provenance"]["options"]}
+    options = PlanOptions.parse(stored, "summary.json")
     model = ScanModel(read_patient(folder / "patient.npz"), program.acquisition, options)
     # A replan needs neither of these. They are read now, since the folder may go, and parsed later.
     conventional = (folder / "conventional.json").read_bytes()

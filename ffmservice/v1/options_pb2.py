@@ -26,7 +26,7 @@ from ffmservice.v1 import schedule_pb2 as ffmservice_dot_v1_dot_schedule__pb2
 from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x66\x66mservice/v1/options.proto\x12\rffmservice.v1\x1a\x1c\x66\x66mservice/v1/schedule.proto\x1a\x1cgoogle/protobuf/struct.proto\"3\n\x03Roi\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x06weight\x18\x02 \x01(\x01H\x00\x88\x01\x01\x42\t\n\x07_weight\"\xa1\x04\n\x06Limits\x12?\n\x0eorgan_mean_mgy\x18\x01 \x03(\x0b\x32\'.ffmservice.v1.Limits.OrganMeanMgyEntry\x12=\n\rvoxel_max_mgy\x18\x02 \x03(\x0b\x32&.ffmservice.v1.Limits.VoxelMaxMgyEntry\x12\x16\n\ttotal_mas\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x1a\n\rtotal_photons\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x1a\n\rmin_bin_share\x18\x05 \x01(\x01H\x02\x88\x01\x01\x12\x1a\n\rmax_bin_share\x18\x06 \x01(\x01H\x03\x88\x01\x01\x12\"\n\x15\x66loor_photons_per_mm2\x18\x07 \x01(\x01H\x04\x88\x01\x01\x12$\n\x17\x63\x65iling_photons_per_mm2\x18\x08 \x01(\x01H\x05\x88\x01\x01\x1a\x33\n\x11OrganMeanMgyEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x32\n\x10VoxelMaxMgyEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x0c\n\n_total_masB\x10\n\x0e_total_photonsB\x10\n\x0e_min_bin_shareB\x10\n\x0e_max_bin_shareB\x18\n\x16_floor_photons_per_mm2B\x1a\n\x18_ceiling_photons_per_mm2\"\xfe\x01\n\x05Prior\x12\x1f\n\x12relative_precision\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x1a\n\rknown_support\x18\x02 \x01(\x08H\x01\x88\x01\x01\x12\x18\n\x10known_structures\x18\x03 \x03(\t\x12?\n\x0euncertainty_hu\x18\x04 \x03(\x0b\x32\'.ffmservice.v1.Prior.UncertaintyHuEntry\x1a\x34\n\x12UncertaintyHuEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x15\n\x13_relative_precisionB\x10\n\x0e_known_support\"F\n\x0fHounsfieldTable\x12\n\n\x02hu\x18\x01 \x03(\x01\x12\x15\n\rdensity_g_cm3\x18\x02 \x03(\x01\x12\x10\n\x08material\x18\x03 \x03(\t\"\xa9\n\n\x0bPlanOptions\x12\x1f\n\x03roi\x18\x01 \x03(\x0b\x32\x12.ffmservice.v1.Roi\x12\x18\n\x0escanner_preset\x18\x02 \x01(\tH\x00\x12\x33\n\x10scanner_settings\x18\x03 \x01(\x0b\x32\x17.google.protobuf.StructH\x00\x12\x13\n\x06\x64\x65vice\x18\x04 \x01(\tH\x01\x88\x01\x01\x12\x30\n\x0f\x64\x65vice_settings\x18\x05 \x01(\x0b\x32\x17.google.protobuf.Struct\x12\x35\n\x0ereconstruction\x18\x06 \x01(\x0e\x32\x1d.ffmservice.v1.Reconstruction\x12\x13\n\x06refine\x18\x07 \x01(\x08H\x02\x88\x01\x01\x12!\n\x04goal\x18\x08 \x01(\x0e\x32\x13.ffmservice.v1.Goal\x12\x15\n\x08\x64ose_msv\x18\t \x01(\x01H\x03\x88\x01\x01\x12\x18\n\x0bnoise_ratio\x18\n \x01(\x01H\x04\x88\x01\x01\x12%\n\x06limits\x18\x0b \x01(\x0b\x32\x15.ffmservice.v1.Limits\x12#\n\x05prior\x18\x0c \x01(\x0b\x32\x14.ffmservice.v1.Prior\x12\x1d\n\x10search_arc_start\x18\r \x01(\x08H\x05\x88\x01\x01\x12\x12\n\nsearch_kvp\x18\x0e \x03(\x01\x12\x14\n\x0cisocenter_mm\x18\x0f \x03(\x01\x12\x1b\n\x0eisocenter_name\x18\x10 \x01(\tH\x06\x88\x01\x01\x12\'\n\x05\x63ouch\x18\x11 \x01(\x0b\x32\x18.ffmservice.v1.CouchPose\x12\x1a\n\rroi_margin_mm\x18\x12 \x01(\x01H\x07\x88\x01\x01\x12\x16\n\troi_share\x18\x13 \x01(\x01H\x08\x88\x01\x01\x12\x15\n\rscan_range_mm\x18\x14 \x03(\x01\x12\x1b\n\x0escan_margin_mm\x18\x15 \x01(\x01H\t\x88\x01\x01\x12\x1f\n\x03sex\x18\x16 \x01(\x0e\x32\x12.ffmservice.v1.Sex\x12\x38\n\x07tissues\x18\x17 \x03(\x0b\x32\'.ffmservice.v1.PlanOptions.TissuesEntry\x12K\n\x11structure_weights\x18\x18 \x03(\x0b\x32\x30.ffmservice.v1.PlanOptions.StructureWeightsEntry\x12!\n\x14sensitivity_absolute\x18\x19 \x01(\x08H\n\x88\x01\x01\x12\x38\n\x10hounsfield_table\x18\x1a \x01(\x0b\x32\x1e.ffmservice.v1.HounsfieldTable\x12\x14\n\x07scatter\x18\x1b \x01(\x08H\x0b\x88\x01\x01\x12\x15\n\x08voxel_mm\x18\x1c \x01(\x01H\x0c\x88\x01\x01\x12\x11\n\x04seed\x18\x1d \x01(\rH\r\x88\x01\x01\x1a.\n\x0cTissuesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a\x37\n\x15StructureWeightsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\t\n\x07scannerB\t\n\x07_deviceB\t\n\x07_refineB\x0b\n\t_dose_msvB\x0e\n\x0c_noise_ratioB\x13\n\x11_search_arc_startB\x11\n\x0f_isocenter_nameB\x10\n\x0e_roi_margin_mmB\x0c\n\n_roi_shareB\x11\n\x0f_scan_margin_mmB\x17\n\x15_sensitivity_absoluteB\n\n\x08_scatterB\x0b\n\t_voxel_mmB\x07\n\x05_seed*b\n\x04Goal\x12\x14\n\x10GOAL_UNSPECIFIED\x10\x00\x12\x14\n\x10GOAL_LEAST_NOISE\x10\x01\x12\x13\n\x0fGOAL_LEAST_DOSE\x10\x02\x12\x19\n\x15GOAL_LEAST_PEAK_NOISE\x10\x03*8\n\x03Sex\x12\x13\n\x0fSEX_UNSPECIFIED\x10\x00\x12\x0c\n\x08SEX_MALE\x10\x01\x12\x0e\n\nSEX_FEMALE\x10\x02\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x66\x66mservice/v1/options.proto\x12\rffmservice.v1\x1a\x1c\x66\x66mservice/v1/schedule.proto\x1a\x1cgoogle/protobuf/struct.proto\"o\n\x06Lesion\x12\x18\n\x0b\x64iameter_mm\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x0b\x63ontrast_hu\x18\x02 \x01(\x01H\x01\x88\x01\x01\x12\x11\n\tcenter_mm\x18\x03 \x03(\x01\x42\x0e\n\x0c_diameter_mmB\x0e\n\x0c_contrast_hu\"3\n\x03Roi\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x06weight\x18\x02 \x01(\x01H\x00\x88\x01\x01\x42\t\n\x07_weight\"\xa1\x04\n\x06Limits\x12?\n\x0eorgan_mean_mgy\x18\x01 \x03(\x0b\x32\'.ffmservice.v1.Limits.OrganMeanMgyEntry\x12=\n\rvoxel_max_mgy\x18\x02 \x03(\x0b\x32&.ffmservice.v1.Limits.VoxelMaxMgyEntry\x12\x16\n\ttotal_mas\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x1a\n\rtotal_photons\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x1a\n\rmin_bin_share\x18\x05 \x01(\x01H\x02\x88\x01\x01\x12\x1a\n\rmax_bin_share\x18\x06 \x01(\x01H\x03\x88\x01\x01\x12\"\n\x15\x66loor_photons_per_mm2\x18\x07 \x01(\x01H\x04\x88\x01\x01\x12$\n\x17\x63\x65iling_photons_per_mm2\x18\x08 \x01(\x01H\x05\x88\x01\x01\x1a\x33\n\x11OrganMeanMgyEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x32\n\x10VoxelMaxMgyEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x0c\n\n_total_masB\x10\n\x0e_total_photonsB\x10\n\x0e_min_bin_shareB\x10\n\x0e_max_bin_shareB\x18\n\x16_floor_photons_per_mm2B\x1a\n\x18_ceiling_photons_per_mm2\"\xfe\x01\n\x05Prior\x12\x1f\n\x12relative_precision\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x1a\n\rknown_support\x18\x02 \x01(\x08H\x01\x88\x01\x01\x12\x18\n\x10known_structures\x18\x03 \x03(\t\x12?\n\x0euncertainty_hu\x18\x04 \x03(\x0b\x32\'.ffmservice.v1.Prior.UncertaintyHuEntry\x1a\x34\n\x12UncertaintyHuEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x15\n\x13_relative_precisionB\x10\n\x0e_known_support\"F\n\x0fHounsfieldTable\x12\n\n\x02hu\x18\x01 \x03(\x01\x12\x15\n\rdensity_g_cm3\x18\x02 \x03(\x01\x12\x10\n\x08material\x18\x03 \x03(\t\"\xa3\x0b\n\x0bPlanOptions\x12\x1f\n\x03roi\x18\x01 \x03(\x0b\x32\x12.ffmservice.v1.Roi\x12\x18\n\x0escanner_preset\x18\x02 \x01(\tH\x00\x12\x33\n\x10scanner_settings\x18\x03 \x01(\x0b\x32\x17.google.protobuf.StructH\x00\x12\x13\n\x06\x64\x65vice\x18\x04 \x01(\tH\x01\x88\x01\x01\x12\x30\n\x0f\x64\x65vice_settings\x18\x05 \x01(\x0b\x32\x17.google.protobuf.Struct\x12\x35\n\x0ereconstruction\x18\x06 \x01(\x0e\x32\x1d.ffmservice.v1.Reconstruction\x12\x13\n\x06refine\x18\x07 \x01(\x08H\x02\x88\x01\x01\x12!\n\x04goal\x18\x08 \x01(\x0e\x32\x13.ffmservice.v1.Goal\x12\x15\n\x08\x64ose_msv\x18\t \x01(\x01H\x03\x88\x01\x01\x12\x18\n\x0bnoise_ratio\x18\n \x01(\x01H\x04\x88\x01\x01\x12%\n\x06limits\x18\x0b \x01(\x0b\x32\x15.ffmservice.v1.Limits\x12#\n\x05prior\x18\x0c \x01(\x0b\x32\x14.ffmservice.v1.Prior\x12\x1d\n\x10search_arc_start\x18\r \x01(\x08H\x05\x88\x01\x01\x12\x12\n\nsearch_kvp\x18\x0e \x03(\x01\x12\x14\n\x0cisocenter_mm\x18\x0f \x03(\x01\x12\x1b\n\x0eisocenter_name\x18\x10 \x01(\tH\x06\x88\x01\x01\x12\'\n\x05\x63ouch\x18\x11 \x01(\x0b\x32\x18.ffmservice.v1.CouchPose\x12\x1a\n\rroi_margin_mm\x18\x12 \x01(\x01H\x07\x88\x01\x01\x12\x16\n\troi_share\x18\x13 \x01(\x01H\x08\x88\x01\x01\x12\x15\n\rscan_range_mm\x18\x14 \x03(\x01\x12\x1b\n\x0escan_margin_mm\x18\x15 \x01(\x01H\t\x88\x01\x01\x12\x1f\n\x03sex\x18\x16 \x01(\x0e\x32\x12.ffmservice.v1.Sex\x12\x38\n\x07tissues\x18\x17 \x03(\x0b\x32\'.ffmservice.v1.PlanOptions.TissuesEntry\x12K\n\x11structure_weights\x18\x18 \x03(\x0b\x32\x30.ffmservice.v1.PlanOptions.StructureWeightsEntry\x12!\n\x14sensitivity_absolute\x18\x19 \x01(\x08H\n\x88\x01\x01\x12\x38\n\x10hounsfield_table\x18\x1a \x01(\x0b\x32\x1e.ffmservice.v1.HounsfieldTable\x12\x14\n\x07scatter\x18\x1b \x01(\x08H\x0b\x88\x01\x01\x12\x15\n\x08voxel_mm\x18\x1c \x01(\x01H\x0c\x88\x01\x01\x12\x11\n\x04seed\x18\x1d \x01(\rH\r\x88\x01\x01\x12!\n\x04task\x18\x1e \x01(\x0e\x32\x13.ffmservice.v1.Task\x12.\n\x0bnoise_model\x18\x1f \x01(\x0e\x32\x19.ffmservice.v1.NoiseModel\x12%\n\x06lesion\x18  \x01(\x0b\x32\x15.ffmservice.v1.Lesion\x1a.\n\x0cTissuesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a\x37\n\x15StructureWeightsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\t\n\x07scannerB\t\n\x07_deviceB\t\n\x07_refineB\x0b\n\t_dose_msvB\x0e\n\x0c_noise_ratioB\x13\n\x11_search_arc_startB\x11\n\x0f_isocenter_nameB\x10\n\x0e_roi_margin_mmB\x0c\n\n_roi_shareB\x11\n\x0f_scan_margin_mmB\x17\n\x15_sensitivity_absoluteB\n\n\x08_scatterB\x0b\n\t_voxel_mmB\x07\n\x05_seed*z\n\x04Goal\x12\x14\n\x10GOAL_UNSPECIFIED\x10\x00\x12\x14\n\x10GOAL_LEAST_NOISE\x10\x01\x12\x13\n\x0fGOAL_LEAST_DOSE\x10\x02\x12\x19\n\x15GOAL_LEAST_PEAK_NOISE\x10\x03\x12\x16\n\x12GOAL_DETECTABILITY\x10\x04*R\n\x04Task\x12\x14\n\x10TASK_UNSPECIFIED\x10\x00\x12\x14\n\x10TASK_SOFT_TISSUE\x10\x01\x12\r\n\tTASK_BONE\x10\x02\x12\x0f\n\x0bTASK_IODINE\x10\x03*X\n\nNoiseModel\x12\x1b\n\x17NOISE_MODEL_UNSPECIFIED\x10\x00\x12\x14\n\x10NOISE_MODEL_FULL\x10\x01\x12\x17\n\x13NOISE_MODEL_QUANTUM\x10\x02*8\n\x03Sex\x12\x13\n\x0fSEX_UNSPECIFIED\x10\x00\x12\x0c\n\x08SEX_MALE\x10\x01\x12\x0e\n\nSEX_FEMALE\x10\x02\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -43,28 +43,34 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PLANOPTIONS_TISSUESENTRY']._serialized_options = b'8\001'
   _globals['_PLANOPTIONS_STRUCTUREWEIGHTSENTRY']._loaded_options = None
   _globals['_PLANOPTIONS_STRUCTUREWEIGHTSENTRY']._serialized_options = b'8\001'
-  _globals['_GOAL']._serialized_start=2360
-  _globals['_GOAL']._serialized_end=2458
-  _globals['_SEX']._serialized_start=2460
-  _globals['_SEX']._serialized_end=2516
-  _globals['_ROI']._serialized_start=106
-  _globals['_ROI']._serialized_end=157
-  _globals['_LIMITS']._serialized_start=160
-  _globals['_LIMITS']._serialized_end=705
-  _globals['_LIMITS_ORGANMEANMGYENTRY']._serialized_start=480
-  _globals['_LIMITS_ORGANMEANMGYENTRY']._serialized_end=531
-  _globals['_LIMITS_VOXELMAXMGYENTRY']._serialized_start=533
-  _globals['_LIMITS_VOXELMAXMGYENTRY']._serialized_end=583
-  _globals['_PRIOR']._serialized_start=708
-  _globals['_PRIOR']._serialized_end=962
-  _globals['_PRIOR_UNCERTAINTYHUENTRY']._serialized_start=869
-  _globals['_PRIOR_UNCERTAINTYHUENTRY']._serialized_end=921
-  _globals['_HOUNSFIELDTABLE']._serialized_start=964
-  _globals['_HOUNSFIELDTABLE']._serialized_end=1034
-  _globals['_PLANOPTIONS']._serialized_start=1037
-  _globals['_PLANOPTIONS']._serialized_end=2358
-  _globals['_PLANOPTIONS_TISSUESENTRY']._serialized_start=2043
-  _globals['_PLANOPTIONS_TISSUESENTRY']._serialized_end=2089
-  _globals['_PLANOPTIONS_STRUCTUREWEIGHTSENTRY']._serialized_start=2091
-  _globals['_PLANOPTIONS_STRUCTUREWEIGHTSENTRY']._serialized_end=2146
+  _globals['_GOAL']._serialized_start=2595
+  _globals['_GOAL']._serialized_end=2717
+  _globals['_TASK']._serialized_start=2719
+  _globals['_TASK']._serialized_end=2801
+  _globals['_NOISEMODEL']._serialized_start=2803
+  _globals['_NOISEMODEL']._serialized_end=2891
+  _globals['_SEX']._serialized_start=2893
+  _globals['_SEX']._serialized_end=2949
+  _globals['_LESION']._serialized_start=106
+  _globals['_LESION']._serialized_end=217
+  _globals['_ROI']._serialized_start=219
+  _globals['_ROI']._serialized_end=270
+  _globals['_LIMITS']._serialized_start=273
+  _globals['_LIMITS']._serialized_end=818
+  _globals['_LIMITS_ORGANMEANMGYENTRY']._serialized_start=593
+  _globals['_LIMITS_ORGANMEANMGYENTRY']._serialized_end=644
+  _globals['_LIMITS_VOXELMAXMGYENTRY']._serialized_start=646
+  _globals['_LIMITS_VOXELMAXMGYENTRY']._serialized_end=696
+  _globals['_PRIOR']._serialized_start=821
+  _globals['_PRIOR']._serialized_end=1075
+  _globals['_PRIOR_UNCERTAINTYHUENTRY']._serialized_start=982
+  _globals['_PRIOR_UNCERTAINTYHUENTRY']._serialized_end=1034
+  _globals['_HOUNSFIELDTABLE']._serialized_start=1077
+  _globals['_HOUNSFIELDTABLE']._serialized_end=1147
+  _globals['_PLANOPTIONS']._serialized_start=1150
+  _globals['_PLANOPTIONS']._serialized_end=2593
+  _globals['_PLANOPTIONS_TISSUESENTRY']._serialized_start=2278
+  _globals['_PLANOPTIONS_TISSUESENTRY']._serialized_end=2324
+  _globals['_PLANOPTIONS_STRUCTUREWEIGHTSENTRY']._serialized_start=2326
+  _globals['_PLANOPTIONS_STRUCTUREWEIGHTSENTRY']._serialized_end=2381
 # @@protoc_insertion_point(module_scope)

@@ -33,6 +33,8 @@ class _GoalEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Goal.ValueType],
     GOAL_LEAST_NOISE: _Goal.ValueType  # 1
     GOAL_LEAST_DOSE: _Goal.ValueType  # 2
     GOAL_LEAST_PEAK_NOISE: _Goal.ValueType  # 3
+    GOAL_DETECTABILITY: _Goal.ValueType  # 4
+    """The highest detectability of `lesion` for the budget."""
 
 class Goal(_Goal, metaclass=_GoalEnumTypeWrapper): ...
 
@@ -40,7 +42,48 @@ GOAL_UNSPECIFIED: Goal.ValueType  # 0
 GOAL_LEAST_NOISE: Goal.ValueType  # 1
 GOAL_LEAST_DOSE: Goal.ValueType  # 2
 GOAL_LEAST_PEAK_NOISE: Goal.ValueType  # 3
+GOAL_DETECTABILITY: Goal.ValueType  # 4
+"""The highest detectability of `lesion` for the budget."""
 Global___Goal: _TypeAlias = Goal  # noqa: Y015
+
+class _Task:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _TaskEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Task.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    TASK_UNSPECIFIED: _Task.ValueType  # 0
+    TASK_SOFT_TISSUE: _Task.ValueType  # 1
+    TASK_BONE: _Task.ValueType  # 2
+    TASK_IODINE: _Task.ValueType  # 3
+
+class Task(_Task, metaclass=_TaskEnumTypeWrapper):
+    """The contrast whose noise is planned."""
+
+TASK_UNSPECIFIED: Task.ValueType  # 0
+TASK_SOFT_TISSUE: Task.ValueType  # 1
+TASK_BONE: Task.ValueType  # 2
+TASK_IODINE: Task.ValueType  # 3
+Global___Task: _TypeAlias = Task  # noqa: Y015
+
+class _NoiseModel:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _NoiseModelEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_NoiseModel.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    NOISE_MODEL_UNSPECIFIED: _NoiseModel.ValueType  # 0
+    NOISE_MODEL_FULL: _NoiseModel.ValueType  # 1
+    """Quantum noise, scatter at the detector, and electronic noise."""
+    NOISE_MODEL_QUANTUM: _NoiseModel.ValueType  # 2
+
+class NoiseModel(_NoiseModel, metaclass=_NoiseModelEnumTypeWrapper): ...
+
+NOISE_MODEL_UNSPECIFIED: NoiseModel.ValueType  # 0
+NOISE_MODEL_FULL: NoiseModel.ValueType  # 1
+"""Quantum noise, scatter at the detector, and electronic noise."""
+NOISE_MODEL_QUANTUM: NoiseModel.ValueType  # 2
+Global___NoiseModel: _TypeAlias = NoiseModel  # noqa: Y015
 
 class _Sex:
     ValueType = _typing.NewType("ValueType", _builtins.int)
@@ -58,6 +101,44 @@ SEX_UNSPECIFIED: Sex.ValueType  # 0
 SEX_MALE: Sex.ValueType  # 1
 SEX_FEMALE: Sex.ValueType  # 2
 Global___Sex: _TypeAlias = Sex  # noqa: Y015
+
+@_typing.final
+class Lesion(_message.Message):
+    """A sphere whose detectability is reported."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DIAMETER_MM_FIELD_NUMBER: _builtins.int
+    CONTRAST_HU_FIELD_NUMBER: _builtins.int
+    CENTER_MM_FIELD_NUMBER: _builtins.int
+    diameter_mm: _builtins.float
+    contrast_hu: _builtins.float
+    """Against its surroundings, at 70 keV."""
+    @_builtins.property
+    def center_mm(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Empty for the centre of the ROIs, or x, y and z in patient coordinates."""
+
+    def __init__(
+        self,
+        *,
+        diameter_mm: _builtins.float | None = ...,
+        contrast_hu: _builtins.float | None = ...,
+        center_mm: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_contrast_hu", b"_contrast_hu", "_diameter_mm", b"_diameter_mm", "contrast_hu", b"contrast_hu", "diameter_mm", b"diameter_mm"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_contrast_hu", b"_contrast_hu", "_diameter_mm", b"_diameter_mm", "center_mm", b"center_mm", "contrast_hu", b"contrast_hu", "diameter_mm", b"diameter_mm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__contrast_hu: _TypeAlias = _typing.Literal["contrast_hu"]  # noqa: Y015
+    _WhichOneofArgType__contrast_hu: _TypeAlias = _typing.Literal["_contrast_hu", b"_contrast_hu"]  # noqa: Y015
+    _WhichOneofReturnType__diameter_mm: _TypeAlias = _typing.Literal["diameter_mm"]  # noqa: Y015
+    _WhichOneofArgType__diameter_mm: _TypeAlias = _typing.Literal["_diameter_mm", b"_diameter_mm"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__contrast_hu) -> _WhichOneofReturnType__contrast_hu | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__diameter_mm) -> _WhichOneofReturnType__diameter_mm | None: ...
+
+Global___Lesion: _TypeAlias = Lesion  # noqa: Y015
 
 @_typing.final
 class Roi(_message.Message):
@@ -362,6 +443,9 @@ class PlanOptions(_message.Message):
     SCATTER_FIELD_NUMBER: _builtins.int
     VOXEL_MM_FIELD_NUMBER: _builtins.int
     SEED_FIELD_NUMBER: _builtins.int
+    TASK_FIELD_NUMBER: _builtins.int
+    NOISE_MODEL_FIELD_NUMBER: _builtins.int
+    LESION_FIELD_NUMBER: _builtins.int
     scanner_preset: _builtins.str
     """One of the server's presets, such as "truebeam-thorax"."""
     device: _builtins.str
@@ -382,6 +466,8 @@ class PlanOptions(_message.Message):
     scatter: _builtins.bool
     voxel_mm: _builtins.float
     seed: _builtins.int
+    task: Global___Task.ValueType
+    noise_model: Global___NoiseModel.ValueType
     @_builtins.property
     def roi(self) -> _containers.RepeatedCompositeFieldContainer[Global___Roi]:
         """Required."""
@@ -420,6 +506,8 @@ class PlanOptions(_message.Message):
     def structure_weights(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]: ...
     @_builtins.property
     def hounsfield_table(self) -> Global___HounsfieldTable: ...
+    @_builtins.property
+    def lesion(self) -> Global___Lesion: ...
     def __init__(
         self,
         *,
@@ -452,10 +540,13 @@ class PlanOptions(_message.Message):
         scatter: _builtins.bool | None = ...,
         voxel_mm: _builtins.float | None = ...,
         seed: _builtins.int | None = ...,
+        task: Global___Task.ValueType = ...,
+        noise_model: Global___NoiseModel.ValueType = ...,
+        lesion: Global___Lesion | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_device", b"_device", "_dose_msv", b"_dose_msv", "_isocenter_name", b"_isocenter_name", "_noise_ratio", b"_noise_ratio", "_refine", b"_refine", "_roi_margin_mm", b"_roi_margin_mm", "_roi_share", b"_roi_share", "_scan_margin_mm", b"_scan_margin_mm", "_scatter", b"_scatter", "_search_arc_start", b"_search_arc_start", "_seed", b"_seed", "_sensitivity_absolute", b"_sensitivity_absolute", "_voxel_mm", b"_voxel_mm", "couch", b"couch", "device", b"device", "device_settings", b"device_settings", "dose_msv", b"dose_msv", "hounsfield_table", b"hounsfield_table", "isocenter_name", b"isocenter_name", "limits", b"limits", "noise_ratio", b"noise_ratio", "prior", b"prior", "refine", b"refine", "roi_margin_mm", b"roi_margin_mm", "roi_share", b"roi_share", "scan_margin_mm", b"scan_margin_mm", "scanner", b"scanner", "scanner_preset", b"scanner_preset", "scanner_settings", b"scanner_settings", "scatter", b"scatter", "search_arc_start", b"search_arc_start", "seed", b"seed", "sensitivity_absolute", b"sensitivity_absolute", "voxel_mm", b"voxel_mm"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_device", b"_device", "_dose_msv", b"_dose_msv", "_isocenter_name", b"_isocenter_name", "_noise_ratio", b"_noise_ratio", "_refine", b"_refine", "_roi_margin_mm", b"_roi_margin_mm", "_roi_share", b"_roi_share", "_scan_margin_mm", b"_scan_margin_mm", "_scatter", b"_scatter", "_search_arc_start", b"_search_arc_start", "_seed", b"_seed", "_sensitivity_absolute", b"_sensitivity_absolute", "_voxel_mm", b"_voxel_mm", "couch", b"couch", "device", b"device", "device_settings", b"device_settings", "dose_msv", b"dose_msv", "hounsfield_table", b"hounsfield_table", "isocenter_name", b"isocenter_name", "lesion", b"lesion", "limits", b"limits", "noise_ratio", b"noise_ratio", "prior", b"prior", "refine", b"refine", "roi_margin_mm", b"roi_margin_mm", "roi_share", b"roi_share", "scan_margin_mm", b"scan_margin_mm", "scanner", b"scanner", "scanner_preset", b"scanner_preset", "scanner_settings", b"scanner_settings", "scatter", b"scatter", "search_arc_start", b"search_arc_start", "seed", b"seed", "sensitivity_absolute", b"sensitivity_absolute", "voxel_mm", b"voxel_mm"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_device", b"_device", "_dose_msv", b"_dose_msv", "_isocenter_name", b"_isocenter_name", "_noise_ratio", b"_noise_ratio", "_refine", b"_refine", "_roi_margin_mm", b"_roi_margin_mm", "_roi_share", b"_roi_share", "_scan_margin_mm", b"_scan_margin_mm", "_scatter", b"_scatter", "_search_arc_start", b"_search_arc_start", "_seed", b"_seed", "_sensitivity_absolute", b"_sensitivity_absolute", "_voxel_mm", b"_voxel_mm", "couch", b"couch", "device", b"device", "device_settings", b"device_settings", "dose_msv", b"dose_msv", "goal", b"goal", "hounsfield_table", b"hounsfield_table", "isocenter_mm", b"isocenter_mm", "isocenter_name", b"isocenter_name", "limits", b"limits", "noise_ratio", b"noise_ratio", "prior", b"prior", "reconstruction", b"reconstruction", "refine", b"refine", "roi", b"roi", "roi_margin_mm", b"roi_margin_mm", "roi_share", b"roi_share", "scan_margin_mm", b"scan_margin_mm", "scan_range_mm", b"scan_range_mm", "scanner", b"scanner", "scanner_preset", b"scanner_preset", "scanner_settings", b"scanner_settings", "scatter", b"scatter", "search_arc_start", b"search_arc_start", "search_kvp", b"search_kvp", "seed", b"seed", "sensitivity_absolute", b"sensitivity_absolute", "sex", b"sex", "structure_weights", b"structure_weights", "tissues", b"tissues", "voxel_mm", b"voxel_mm"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_device", b"_device", "_dose_msv", b"_dose_msv", "_isocenter_name", b"_isocenter_name", "_noise_ratio", b"_noise_ratio", "_refine", b"_refine", "_roi_margin_mm", b"_roi_margin_mm", "_roi_share", b"_roi_share", "_scan_margin_mm", b"_scan_margin_mm", "_scatter", b"_scatter", "_search_arc_start", b"_search_arc_start", "_seed", b"_seed", "_sensitivity_absolute", b"_sensitivity_absolute", "_voxel_mm", b"_voxel_mm", "couch", b"couch", "device", b"device", "device_settings", b"device_settings", "dose_msv", b"dose_msv", "goal", b"goal", "hounsfield_table", b"hounsfield_table", "isocenter_mm", b"isocenter_mm", "isocenter_name", b"isocenter_name", "lesion", b"lesion", "limits", b"limits", "noise_model", b"noise_model", "noise_ratio", b"noise_ratio", "prior", b"prior", "reconstruction", b"reconstruction", "refine", b"refine", "roi", b"roi", "roi_margin_mm", b"roi_margin_mm", "roi_share", b"roi_share", "scan_margin_mm", b"scan_margin_mm", "scan_range_mm", b"scan_range_mm", "scanner", b"scanner", "scanner_preset", b"scanner_preset", "scanner_settings", b"scanner_settings", "scatter", b"scatter", "search_arc_start", b"search_arc_start", "search_kvp", b"search_kvp", "seed", b"seed", "sensitivity_absolute", b"sensitivity_absolute", "sex", b"sex", "structure_weights", b"structure_weights", "task", b"task", "tissues", b"tissues", "voxel_mm", b"voxel_mm"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__device: _TypeAlias = _typing.Literal["device"]  # noqa: Y015
     _WhichOneofArgType__device: _TypeAlias = _typing.Literal["_device", b"_device"]  # noqa: Y015

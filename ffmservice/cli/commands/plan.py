@@ -46,7 +46,17 @@ def command(
     ] = False,
     goal: Annotated[
         str | None,
-        Option(metavar="NAME", help="least-noise (default), least-dose or least-peak-noise."),
+        Option(
+            metavar="NAME",
+            help="least-noise (default), least-dose, least-peak-noise or detectability.",
+        ),
+    ] = None,
+    task: planning.TaskOption = None,
+    lesion: Annotated[
+        str | None,
+        Option(
+            metavar="MM,HU[,X,Y,Z]", help="Report d′ for a sphere of this diameter and contrast."
+        ),
     ] = None,
     dose_msv: Annotated[
         float | None, Option(metavar="MSV", help="The budget. Default: the protocol's dose.")
@@ -97,8 +107,9 @@ def command(
     hounsfield_table: Annotated[
         Path | None, Option(metavar="FILE", help="Your clinic's HU to density and material.")
     ] = None,
+    noise_model: planning.NoiseModelOption = None,
     no_scatter: Annotated[
-        bool, Option("--no-scatter", help="Count primary photons only; too low for mSv.")
+        bool, Option("--no-scatter", help="Count the dose of primary photons only; too low.")
     ] = False,
     voxel_mm: Annotated[
         float | None, Option(metavar="MM", help="The design grid. Default: 56 across the field.")
@@ -132,6 +143,9 @@ def command(
         reconstruction=reconstruction,
         refine=refine or None,
         goal=goal or ("least-dose" if noise_ratio else None),
+        task=task,
+        noise_model=noise_model,
+        lesion=planning.lesion(lesion),
         dose_msv=dose_msv,
         noise_ratio=noise_ratio,
         limits={

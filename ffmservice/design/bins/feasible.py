@@ -100,14 +100,21 @@ class FeasibleSet:
         return FeasibleSet(self.floors, self.ceilings, [*self.limits, limit])
 
     def minimise_reciprocals(
-        self, numerators: Array, multipliers: Array | None = None, floor: Array | None = None
+        self,
+        numerators: Array,
+        multipliers: Array | None = None,
+        floor: Array | None = None,
+        own_price: Array | None = None,
     ) -> tuple[Array, Array]:
         """The q in the set that minimises Σ `numerators` / q, and the limits' multipliers.
 
         The multipliers of a similar problem save most of the work. `floor` raises the lower
-        bounds for this call, and must leave room under every limit.
+        bounds for this call, and must leave room under every limit. `own_price` × q is
+        added to the sum.
         """
-        fluence, found = Reciprocals(self.polytope, floor, numerators).settle(multipliers)
+        fluence, found = Reciprocals(self.polytope, floor, numerators, own_price).settle(
+            multipliers
+        )
         return fluence.reshape(self.shape), found
 
     def nearest(self, fluence: Array, multipliers: Array | None = None) -> Array:

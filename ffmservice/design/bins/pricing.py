@@ -97,20 +97,30 @@ class DualProblem(ABC):
 
 
 class Reciprocals(DualProblem):
-    """Σ `numerators` / q: the step of alternating minimisation."""
+    """Σ `numerators` / q + Σ `own_price` × q: the step of alternating minimisation."""
 
-    def __init__(self, polytope: Polytope, floor: Array | None, numerators: Array) -> None:
+    def __init__(
+        self,
+        polytope: Polytope,
+        floor: Array | None,
+        numerators: Array,
+        own_price: Array | None = None,
+    ) -> None:
         super().__init__(polytope, floor)
+        self._own_price = None if own_price is None else own_price.reshape(-1)
         self._roots = np.sqrt(numerators.reshape(-1), dtype=float)
 
     def fluence(self, price: Array) -> Array:
-        wanted = self._roots / np.sqrt(np.maximum(price, _TINY))
+        wanted = self._roots / np.sqrt(np.maximum(self._whole(price), _TINY))
         return wanted.clip(self.lower, self.upper, out=wanted)
 
     def fluence_slope(self, price: Array, fluence: Array) -> Array:
         moves = (self._roots > 0) & (fluence > 0)
         marginal = np.divide(self._roots, fluence, out=np.full(len(price), np.inf), where=moves)
-        return fluence / (2 * np.maximum(price, marginal**2 + _TINY))
+        return fluence / (2 * np.maximum(self._whole(price), marginal**2 + _TINY))
+
+    def _whole(self, price: Array) -> Array:
+        return price if self._own_price is None else price + self._own_price
 
     def first_guess(self, multipliers: Array) -> Array:
         """Their multiple at which the fluence costs the dual budget; with one limit, the answer.

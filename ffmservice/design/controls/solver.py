@@ -49,6 +49,8 @@ class _Point:
     beam: Filtering
     shares: list[Array]
     """Each cell's share of each sum, the objective first."""
+    coupled_shares: dict[int, tuple[Array, Array]]
+    """The same for a sum's coupled part: by the cell that suffers it, and by the one that sends."""
     log_sums: Array
     log_cells: list[Array]
     slacks: Array
@@ -173,10 +175,21 @@ class _Search:
         log_exposure = np.log(path[:, 0])
         values = [np.exp(term.log_values(log_exposure, beam)) for term in self.sums]
         totals = np.array([cells.sum() for cells in values])
+        coupled_shares = {}
+        for index, term in enumerate(self.sums):
+            if part := term.coupled:
+                own, sent = (
+                    np.exp(each.log_values(log_exposure, beam)) for each in (part.term, part.source)
+                )
+                suffered = own * (part.fixed + sent.sum(axis=1))[:, None]
+                totals[index] += suffered.sum()
+                sent *= own.sum(axis=1, keepdims=True) / totals[index]
+                coupled_shares[index] = suffered / totals[index], sent
         return _Point(
             path,
             beam,
             [cells / total for cells, total in zip(values, totals, strict=True)],
+            coupled_shares,
             np.log(totals) / self.powers,
             [term.log_values(log_exposure, beam) for term in self.cells],
             self.barrier.slacks(path),
@@ -201,7 +214,7 @@ class _Search:
         """The blocks, dense rows and gradient of the merit, without the barrier."""
         jacobian = self.modulator.jacobian(point.path[:, 1:])
         by_exposure, mixed, by_level = np.zeros((3, *point.shares[0].shape))
-        gradient, dense_rows = np.zeros_like(point.path), []
+        gradient, dense_rows, crosses = np.zeros_like(point.path), [], []
 
         def add(term: Term, force: Array, curvature: Array) -> Array:
             slopes = term.log_slopes(point.beam)
@@ -215,6 +228,13 @@ class _Search:
         for index in np.flatnonzero(sum_forces).tolist():
             shares = point.shares[index] / self.powers[index]
             row = add(self.sums[index], shares, sum_forces[index] * shares)
+            if part := self.sums[index].coupled:
+                suffered, sent = (each / self.powers[index] for each in point.coupled_shares[index])
+                own = add(part.term, suffered, sum_forces[index] * suffered)
+                source = add(part.source, sent, sum_forces[index] * sent)
+                row = row + own + source
+                weights = sum_forces[index] / np.maximum(suffered.sum(axis=1), 1e-300)
+                crosses.append((weights[:, None] * own)[:, :, None] * source[:, None])
             gradient += sum_forces[index] * row
             if index:
                 dense_rows.append(np.sqrt(self.stiffness) * row)
@@ -226,6 +246,8 @@ class _Search:
         blocks[:, 0, 0] = by_exposure.sum(axis=1)
         blocks[:, 1:, 0] = blocks[:, 0, 1:] = jacobian.to_controls(mixed)
         blocks[:, 1:, 1:] = jacobian.blocks(by_level)
+        for cross in crosses:
+            blocks += cross + cross.transpose(0, 2, 1)
         return blocks, dense_rows, gradient
 
 

@@ -80,6 +80,8 @@ class Term:
     power: float = 1.0
     filtered: bool = True
     """False for what the tube emits, which no device changes."""
+    coupled: "Coupled | None" = None
+    """A further part of the sum."""
 
     def log_values(self, log_exposure: Array, beam: Filtering) -> Array:
         passed = log_exposure[:, None] + beam.log_photons * self.filtered
@@ -95,3 +97,16 @@ class Term:
     @functools.cached_property
     def _derivative(self) -> Array:
         return self.coefficients[:-1] * np.arange(len(self.coefficients) - 1, 0, -1)[:, None, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Coupled:
+    """A term times a factor that the whole view shares: `fixed` + Σ `source` over its cells.
+
+    Scatter is of this kind. It hurts each ray by that ray's own darkness, and all rays send it.
+    """
+
+    term: Term
+    source: Term
+    fixed: Array
+    """[views]"""

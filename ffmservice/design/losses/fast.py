@@ -60,6 +60,9 @@ class FastLoss(Loss, Protocol):
     def value(self, information: Array) -> float:
         """The loss without its slope, which may be quicker."""
 
+    def coarse_value(self, information: Array) -> float:
+        """The same for details much larger than a voxel, which no alias helps."""
+
     def variances(self, information: Array) -> Array:
         """Each voxel's variance. It means something only where every view sees the voxel."""
 
@@ -81,6 +84,8 @@ class StockLoss:
 
     def value(self, information: Array) -> float:
         return float(np.vdot(self._demand, self._by_bin(information)))
+
+    coarse_value = value
 
     def variances(self, information: Array) -> Array:
         back = self._backprojection
@@ -114,6 +119,10 @@ class PooledLoss:
     def value(self, information: Array) -> float:
         _, parts = self._parts(information, self._directions)
         return float(combine(parts[:, self._voxels])[0] @ self._weights)
+
+    def coarse_value(self, information: Array) -> float:
+        _, parts = self._parts(information, self._directions)
+        return float(parts[:, self._voxels].sum(axis=0) @ self._weights)
 
     def variances(self, information: Array) -> Array:
         projector = self._backprojection.projector

@@ -12,11 +12,14 @@ from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress, part
 from ffmservice.core.warnings import code_of
+from ffmservice.design.losses.fast import FastLoss
 from ffmservice.devices.program import Program, protocol_program
 from ffmservice.physics.materials import HU_PER_ATTENUATION
+from ffmservice.planning.evaluation.detectability import d_prime
 from ffmservice.planning.evaluation.gains import (
     Gains,
     bone_gain,
+    bound_gain,
     fast_gains,
     ideal_gain,
     peak_gain,
@@ -82,6 +85,7 @@ def assess(
         ideal = ideal_gain(
             model, gains.conventional.beamlets, cost_msv, engine, part(progress, 0.8, 0.9)
         )
+        bound = bound_gain(model, beamlets, scans["conventional"], refinement)
         while wait(tracing.values(), _CANCEL_CHECK_S).not_done:
             progress("Adding up the organ doses", 0.9)
         joules = {name: job.result() for name, job in tracing.items()}
@@ -100,6 +104,8 @@ def assess(
         "gain_by_reconstruction": {kind: each.over for kind, each in by_kind.items()},
         "bone_gain": bone_gain(beamlets, scans["conventional"], loss),
         "ideal_gain": ideal,
+        "bound_gain": bound,
+        "detectability": _detectability(model, scans),
         "peak_gain": peak_gain(model, scan, engine) if peak else None,
         "pilot_dose_msv": facts.pilot_dose_msv,
         "gain_after_pilot": gain * cost_msv / (cost_msv + facts.pilot_dose_msv),
@@ -108,7 +114,7 @@ def assess(
         "scans": {
             name: {
                 "effective_dose_msv": scans[name].total(model.dose.effective_msv),
-                "noise_hu": HU_PER_ATTENUATION * math.sqrt(loss.value(scans[name].information)),
+                **_noise(loss, scans[name]),
                 "organ_doses_mgy": model.anatomy.organ_doses_mgy(joules[name]),
             }
             for name in ("plan", "conventional", "protocol", "uniform")
@@ -159,6 +165,31 @@ def _gains(
     return by_kind
 
 
+def _noise(loss: FastLoss, beamlets: Beamlets) -> dict[str, float]:
+    """The noise, and the background's shares of its variance."""
+    noise = {"noise_hu": HU_PER_ATTENUATION * math.sqrt(loss.value(beamlets.information))}
+    if not (excess := beamlets.excess):
+        return noise | {"scatter_share": 0.0, "electronic_share": 0.0}
+    parts = loss.score(beamlets.information).slope * beamlets.information
+    return noise | {
+        "scatter_share": float(np.average(excess.scatter / excess.factor, weights=parts)),
+        "electronic_share": beamlets.electronic_share(parts),
+    }
+
+
+def _detectability(model: ScanModel, scans: dict[str, Beamlets]) -> dict[str, Any] | None:
+    lesion, image = model.options.lesion, model.image
+    if not lesion:
+        return None
+    at_lesion = image.fast_loss(model.options.planned_reconstruction, image.lesion_weights)
+    ours, theirs = (
+        d_prime(lesion, at_lesion.coarse_value(scans[name].information))
+        for name in ("plan", "conventional")
+    )
+    center_mm = image.lesion_center_mm.tolist()
+    return {"center_mm": center_mm, "d_prime": ours, "conventional_d_prime": theirs}
+
+
 def _fields(model: ScanModel, beamlets: Beamlets, joules: Array, prefix: str) -> dict[str, Array]:
     return {
         f"{prefix}fluence": beamlets.fluence,
@@ -177,6 +208,8 @@ def _setup(model: ScanModel, scan: RoundedScan) -> dict[str, Any]:
         "scanner": acquisition.scanner.name,
         "device": scan.program.device.name,
         "goal": options.goal,
+        "task": options.task,
+        "noise_model": options.noise_model,
         "isocenter_mm": list(acquisition.isocenter_mm),
         "isocenter_source": facts.isocenter_source,
         "scan_range_mm": sorted(scanned_z_mm(acquisition).tolist()),

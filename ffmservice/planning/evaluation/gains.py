@@ -1,4 +1,4 @@
-"""A scan against the baselines, at equal dose."""
+"""A scan against the baselines. A gain is a baseline's dose over the scan's, at equal noise."""
 
 import contextlib
 from dataclasses import dataclass, replace
@@ -8,6 +8,8 @@ from ffmservice.core.progress import Progress, part, silent
 from ffmservice.core.simd import LANES
 from ffmservice.design.losses.fast import FastLoss
 from ffmservice.design.losses.matrix_free import loss_ratio
+from ffmservice.planning.evaluation.bound import least_loss, least_stock_loss
+from ffmservice.planning.model.noise import dose_factor
 from ffmservice.planning.model.response import Beamlets
 from ffmservice.planning.model.scan_model import ScanModel
 from ffmservice.planning.optimise.design import Design, RoundedScan
@@ -17,10 +19,13 @@ from ffmservice.planning.optimise.peak import PeakWeights
 from ffmservice.planning.options import Reconstruction
 from ffmservice.planning.refine import Refinement, relayed
 
+_POOLED_BOUND_STEPS = 12
+_PROBED_BOUND_STEPS = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """Each baseline's loss over the scan's."""
+    """Each baseline's dose over the scan's, at the scan's loss."""
 
     over: dict[str, float]
     conventional: RoundedScan
@@ -33,12 +38,12 @@ def fast_gains(
     model: ScanModel, scan: RoundedScan, kind: Reconstruction, progress: Progress
 ) -> Gains:
     conventional = conventional_scan(model, scan.beamlets, fast_engine(model, kind), None, progress)
-    value = model.image.fast_loss(kind).value
-    loss = value(scan.beamlets.information)
+    engine_loss = model.image.fast_loss(kind)
+    loss = engine_loss.value(scan.beamlets.information)
     over = {}
     for name, baseline in _at_equal_dose(model, scan.beamlets, conventional).items():
         progress(f"Scoring the {name} baseline", 1)
-        over[name] = value(baseline.information) / loss
+        over[name] = baseline.factor_to_reach(engine_loss, loss)
     return Gains(over, conventional, loss)
 
 
@@ -56,9 +61,10 @@ def probed_gains(
     errors = {"loss": score.standard_error}
     for name, baseline in _at_equal_dose(model, beamlets, conventional).items():
         progress(f"Scoring the {name} baseline", 0.4 + len(over) / 5)
-        over[name], errors[name] = loss_ratio(
-            holdout.score(baseline.information, warm=False), score
-        )
+        theirs = holdout.score(baseline.information, warm=False)
+        share = baseline.electronic_share(theirs.slope * baseline.information)
+        over[name] = dose_factor(theirs.loss, share, score.loss)
+        errors[name] = loss_ratio(theirs, score)[1]
     return Gains(over, conventional, score.loss, errors)
 
 
@@ -94,11 +100,20 @@ def ideal_gain(
         )
     except InfeasibleError:
         return None
-    theirs, ours = (
-        engine.loss.score(model.dose.scaled_to(each, dose_msv).information).loss
-        for each in (conventional, ideal.beamlets)
-    )
-    return theirs / ours
+    theirs, ours = (model.dose.scaled_to(each, dose_msv) for each in (conventional, ideal.beamlets))
+    return theirs.factor_to_reach(engine.loss, engine.loss.score(ours.information).loss)
+
+
+def bound_gain(
+    model: ScanModel, ours: Beamlets, theirs: Beamlets, refinement: Refinement | None
+) -> float:
+    """What no device of the material of `ours` could gain over `theirs`, which has its dose."""
+    kind = model.options.planned_reconstruction
+    loss = refinement.holdout if refinement else model.image.fast_loss(kind)
+    if kind == "stock":
+        return theirs.factor_to_reach(loss, least_stock_loss(model, ours))
+    steps = _PROBED_BOUND_STEPS if refinement else _POOLED_BOUND_STEPS
+    return theirs.factor_to_reach(loss, least_loss(model, ours, loss, steps))
 
 
 def peak_gain(model: ScanModel, scan: RoundedScan, engine: Engine) -> float:
@@ -106,12 +121,13 @@ def peak_gain(model: ScanModel, scan: RoundedScan, engine: Engine) -> float:
     rival = conventional_scan(model, scan.beamlets, engine, None, silent, least_peak=True)
     both = model.dose.scaled_to(rival.beamlets, model.dose.spent_msv(scan.beamlets)), scan.beamlets
     theirs, ours = (PeakWeights(model).objective(engine.variances(b.information)) for b in both)
-    return theirs / ours
+    parts = engine.loss.score(both[0].information).slope * both[0].information
+    return dose_factor(theirs, both[0].electronic_share(parts), ours)
 
 
 def bone_gain(ours: Beamlets, theirs: Beamlets, loss: FastLoss) -> float:
     """Of two scans at one dose, for the contrast of bone, which a harder beam loses faster."""
-    return loss.value(theirs.information_for("bone")) / loss.value(ours.information_for("bone"))
+    return theirs.factor_to_reach(loss, loss.value(ours.information_for("bone")), "bone")
 
 
 def _at_equal_dose(

@@ -54,11 +54,12 @@ def _about_gain(summary: Mapping[str, Any]) -> Iterator[str]:
             f"The gain is {gain:.2f}: at equal dose the conventional scan, which keeps none of "
             "your own limits, has less noise on average.",
         )
-    if gain > 1 + _NOTICEABLE and summary["bone_gain"] < 1 + (gain - 1) / 2:
+    soft = summary["task"] == "soft-tissue"
+    if soft and gain > 1 + _NOTICEABLE and summary["bone_gain"] < 1 + (gain - 1) / 2:
         yield CodedWarning(
             "GAIN_FOR_SOFT_TISSUE",
             f"The gain is for soft-tissue contrast. The device hardens the beam, so for bone it is "
-            f"{summary['bone_gain']:.2f}, and for iodine less.",
+            f"{summary['bone_gain']:.2f}, and for iodine less. To plan for bone, give --task bone.",
         )
     ours, theirs = (summary["scans"][s]["effective_dose_msv"] for s in ("plan", "conventional"))
     if abs(theirs / ours - 1) > _NOTICEABLE:
@@ -110,7 +111,10 @@ def _about_scan(model: ScanModel, scan: RoundedScan) -> Iterator[str]:
         )
     slope = model.image.fast_loss("stock").score(beamlets.information).slope
     parts = slope * beamlets.information
-    if (parts * (beamlets.uniformity < _UNEVEN)).sum() > _NOTICEABLE * parts.sum():
+    if (
+        not beamlets.excess
+        and (parts * (beamlets.uniformity < _UNEVEN)).sum() > _NOTICEABLE * parts.sum()
+    ):
         yield CodedWarning(
             "RAYS_UNEVEN",
             "The device leaves some rays much darker than their neighbours. Scatter may swamp "

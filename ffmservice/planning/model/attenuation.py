@@ -4,9 +4,10 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.geometry.scanner import Scanner
-from ffmservice.physics.materials import BONE, WATER
+from ffmservice.physics.materials import BONE, REFERENCE_KEV, WATER, WATER_PER_MM
 from ffmservice.physics.spectrum import node_shares, tube_spectrum
 
+BONE_IN_WATER = float(BONE.attenuation_per_mm(REFERENCE_KEV)) / WATER_PER_MM
 _ENERGIES = 28
 _DARKEST = 30.0
 
@@ -21,6 +22,9 @@ class Attenuation:
         self._shares = np.exp(np.clip(shares, -_DARKEST, 0, out=shares), out=shares)
         self._to_nodes = node_shares(self.spectrum.energies_kev, energies_kev)
         self._shape = water_mm.shape
+        equivalent_mm = np.maximum(water_mm + np.float32(BONE_IN_WATER) * bone_mm, 0)
+        self.collided = -np.expm1(np.float32(-WATER_PER_MM) * equivalent_mm)
+        """The share that does not get through, at the reference energy."""
 
     def passed(self, by_line: Array) -> Array:
         """[..., views, rows, columns]: what gets through, of amounts [..., spectrum's lines]."""

@@ -10,13 +10,15 @@ from ffmservice.devices.registry import create_device
 from ffmservice.geometry.acquisition import Binning
 from ffmservice.planning.model.attenuation import Attenuation
 from ffmservice.planning.model.frames import FrameTransmission
+from ffmservice.planning.model.noise import Background
 from ffmservice.planning.model.response import Beamlets, Response
 from ffmservice.planning.model.transport import PatientTransport
-from ffmservice.projection.projector import Projector
+from ffmservice.planning.options import PlanOptions
 
 
 class BeamModel:
-    def __init__(self, transport: PatientTransport, binning: Binning) -> None:
+    def __init__(self, transport: PatientTransport, binning: Binning, options: PlanOptions) -> None:
+        self._options = options
         self._transport, self._binning, self._acquisition = transport, binning, binning.acquisition
         self.bowtie = create_device("bowtie", self._acquisition.scanner)
         self.open_beam = create_device("ideal", self._acquisition.scanner)
@@ -26,7 +28,11 @@ class BeamModel:
         key = device.name, device.settings.digest()
         if key not in self._responses:
             self._responses[key] = Response(
-                device, self._attenuation, self._transport.dose_model.energies_kev
+                device,
+                self._attenuation,
+                self._transport.dose_model.energies_kev,
+                self._options.task,
+                self._background,
             )
         return self._responses[key]
 
@@ -57,6 +63,14 @@ class BeamModel:
 
     @functools.cached_property
     def _attenuation(self) -> Attenuation:
-        projector = Projector(self._transport.anatomy.hu.grid, self._binning.geometry())
-        water_mm, bone_mm = map(projector.forward, self._transport.water_and_bone)
+        water_mm, bone_mm = self._transport.paths_mm(self._binning)
         return Attenuation(water_mm, bone_mm, self._acquisition.scanner)
+
+    @functools.cached_property
+    def _background(self) -> Background | None:
+        if self._options.noise_model == "quantum":
+            return None
+        detector = self._acquisition.scanner.detector
+        pixels_per_mm2 = 1 / (detector.column_pitch_mm * detector.row_pitch_mm)
+        electronic = detector.electronic_noise_kev**2 * self.counts(pixels_per_mm2)
+        return Background(self._transport.scatter_kernel, electronic)

@@ -16,6 +16,9 @@ from ffmservice.planning.model.placement import always_seen, design_grid
 from ffmservice.planning.options import PlanOptions, Reconstruction
 from ffmservice.projection.projector import Projector
 
+_LESION_SHARE = 0.9
+"""Of the weights, for the goal `detectability`. The rest keeps the image around it usable."""
+
 
 class ImageModel:
     """It follows from the scan's geometry alone, whatever the spectrum or the device."""
@@ -63,7 +66,33 @@ class ImageModel:
 
     @functools.cached_property
     def voxel_weights(self) -> Array:
-        return np.sum(self.target_weights, axis=0) + self.body_weights
+        """diag(BᵀB)"""
+        weights = np.sum(self.target_weights, axis=0) + self.body_weights
+        if self._options.goal == "detectability":
+            return _LESION_SHARE * self.lesion_weights + (1 - _LESION_SHARE) * weights
+        return weights
+
+    @property
+    def lesion_center_mm(self) -> Array:
+        assert self._options.lesion
+        given = self._options.lesion.center_mm
+        return np.array(given) if given else self._anatomy.points_mm(self._anatomy.roi).mean(axis=0)
+
+    @functools.cached_property
+    def lesion_weights(self) -> Array:
+        """The lesion, with edges as soft as the voxels. They sum to 1."""
+        assert self._options.lesion
+        center_mm, voxel_mm = self.lesion_center_mm, self._options.design_voxel_mm
+        apart_mm = np.linalg.norm(self.grid.centers_mm() - center_mm, axis=-1)
+        inside = np.clip(1 + (self._options.lesion.diameter_mm / 2 - apart_mm) / voxel_mm, 0, 1)
+        inside *= self.seen
+        if not always_seen(self._binning.acquisition, center_mm) or not inside.any():
+            raise InputError(
+                "LESION_OUTSIDE_FIELD",
+                "The lesion lies outside the field of view or the scan range. Give a centre in "
+                "the ROI, or add the lesion's place as an ROI.",
+            )
+        return inside / inside.sum()
 
     @functools.cached_property
     def projector(self) -> Projector:

@@ -1,7 +1,7 @@
 """What one photon does in each bin, at each hardness that a device can give the beam."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,12 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.design.controls.terms import LevelTable, hardness_nodes, horner, log_polynomial
+from ffmservice.design.losses.loss import Loss
 from ffmservice.devices.base import Device
 from ffmservice.physics.contrast import ContrastTask
 from ffmservice.physics.spectrum import node_shares
 from ffmservice.planning.model.attenuation import Attenuation
-from ffmservice.planning.model.noise import NoiseModel
+from ffmservice.planning.model.noise import Background, Excess, NoiseModel, dose_factor
 
 _LEVELS = 513
 _NODES = 5
@@ -22,7 +23,14 @@ _NODES = 5
 class Response:
     """One device's beam in one patient. Arrays named `*_at_nodes` go by `hardness_nodes`."""
 
-    def __init__(self, device: Device[Any], attenuation: Attenuation, dose_kev: Array) -> None:
+    def __init__(
+        self,
+        device: Device[Any],
+        attenuation: Attenuation,
+        dose_kev: Array,
+        task: ContrastTask,
+        background: Background | None,
+    ) -> None:
         self.device = device
         spectrum = attenuation.spectrum
         passed = device.transmitted(np.linspace(*device.level_range, _LEVELS), spectrum)
@@ -44,15 +52,8 @@ class Response:
         at_nodes = shapes[:1] if neutral else node_shares(nodes, hardness) @ shapes
         self._dose_shares = at_nodes @ node_shares(spectrum.energies_kev, dose_kev)
 
-        self._at_nodes, self._attenuation = at_nodes, attenuation
         self.transmission_at_nodes = attenuation.passed(at_nodes)
-        self._noise: dict[ContrastTask, NoiseModel] = {}
-
-    def noise(self, task: ContrastTask = "soft-tissue") -> NoiseModel:
-        if task not in self._noise:
-            detector = self.device.scanner.detector
-            self._noise[task] = NoiseModel(self._at_nodes, self._attenuation, detector, task)
-        return self._noise[task]
+        self.noise = NoiseModel(at_nodes, attenuation, device.scanner.detector, task, background)
 
     def dose_at_nodes(self, per_photon: Array) -> Array:
         """From the dose of one photon at each of the dose model's energies."""
@@ -82,17 +83,46 @@ class Beamlets:
     hardness: Array
     uniformity: Array | float = 1.0
     """Harmonic over arithmetic mean of the fluence in a bin: its dimmest rays set its noise."""
+    squared_uniformity: Array | float = 1.0
+    """The same for the background, whose variance goes as 1 / fluence²."""
 
     @functools.cached_property
     def transmission(self) -> Array:
         return self.response.transmission(self.hardness)
 
     @functools.cached_property
+    def excess(self) -> Excess | None:
+        unevenness = self.uniformity / self.squared_uniformity
+        return self.response.noise.excess(self.fluence, self.hardness, unevenness)
+
+    @functools.cached_property
     def information(self) -> Array:
-        return self.information_for("soft-tissue")
+        """w, for the plan's own task."""
+        return self.information_for(self.response.noise.task)
 
     def information_for(self, task: ContrastTask) -> Array:
-        return self.response.noise(task).information(self.fluence * self.uniformity, self.hardness)
+        primary = self.primary_information(task)
+        return primary / self.excess.factor if self.excess else primary
+
+    def primary_information(self, task: ContrastTask | None = None) -> Array:
+        """What w would be without the background."""
+        return self.fluence * self.uniformity * self.response.noise.rho(self.hardness, task)
+
+    def factor_to_reach(
+        self, loss: Loss, wanted_loss: float, task: ContrastTask | None = None
+    ) -> float:
+        """The factor on the fluence, and so on the dose, at which the loss is `wanted_loss`."""
+        information = self.information_for(task) if task else self.information
+        score = loss.score(information)
+        return dose_factor(
+            score.loss, self.electronic_share(score.slope * information), wanted_loss
+        )
+
+    def electronic_share(self, parts: Array) -> float:
+        """Of a loss that has these parts in the bins."""
+        if not self.excess:
+            return 0.0
+        return float(np.vdot(parts, self.excess.electronic / self.excess.factor) / parts.sum())
 
     def by_energy(self) -> Array:
         """[energies, views, rows, columns], as the dose model takes it."""
@@ -106,7 +136,7 @@ class Beamlets:
         return float(np.vdot(self.fluence, self.mean(per_photon)))
 
     def scaled(self, factor: Array | float) -> "Beamlets":
-        return Beamlets(self.response, self.fluence * factor, self.hardness, self.uniformity)
+        return replace(self, fluence=self.fluence * factor)
 
     @functools.cached_property
     def _dose_shares(self) -> Array:

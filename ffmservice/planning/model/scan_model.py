@@ -21,7 +21,7 @@ class ScanModel:
         self.binning = Binning(acquisition, transport.binning.shape)
         self.geometry = self.binning.geometry()
         self.image = ImageModel(self.anatomy, self.binning, options)
-        self.beam = BeamModel(transport, self.binning)
+        self.beam = BeamModel(transport, self.binning, options)
         self.dose = DoseCosts(transport, self.binning, self.beam)
 
     def prepare(self, device: Device[Any]) -> None:

@@ -2,15 +2,23 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.progress import Progress
 from ffmservice.dose.model import DoseModel, build_dose_model
 from ffmservice.geometry.acquisition import Acquisition, Binning
+from ffmservice.geometry.grid import Volume
 from ffmservice.physics.hounsfield import HounsfieldTable
 from ffmservice.planning.model.anatomy import Anatomy
+from ffmservice.planning.model.attenuation import BONE_IN_WATER
+from ffmservice.planning.model.noise import variance_weights
 from ffmservice.planning.model.placement import design_binning
+from ffmservice.planning.model.scatter.kernel import ScatterKernel
 from ffmservice.planning.options import PlanOptions
+from ffmservice.projection.projector import Projector
 
 
 class PatientTransport:
@@ -52,5 +60,28 @@ class PatientTransport:
         return self._dose_model()
 
     @functools.cached_property
-    def water_and_bone(self) -> Array:
+    def scatter_kernel(self) -> ScatterKernel:
+        """Like the dose's scatter, it serves the scans near this one too."""
+        water, bone = self._water_and_bone
+        density = Volume(np.maximum(water + BONE_IN_WATER * bone, 0), self.anatomy.hu.grid)
+        weight = functools.partial(variance_weights, self.binning.acquisition.scanner.detector)
+        return ScatterKernel(density, self.binning.geometry(), weight)
+
+    def paths_mm(self, binning: Binning) -> tuple[Array, ...]:
+        """The water and the bone along each bin's ray. Only the spectrum may be another's."""
+        own = self.binning.acquisition
+        if replace(binning.acquisition, scanner=own.scanner) == own:
+            return self._own_paths_mm
+        return self._projected(binning)
+
+    @functools.cached_property
+    def _own_paths_mm(self) -> tuple[Array, ...]:
+        return self._projected(self.binning)
+
+    def _projected(self, binning: Binning) -> tuple[Array, ...]:
+        projector = Projector(self.anatomy.hu.grid, binning.geometry())
+        return tuple(map(projector.forward, self._water_and_bone))
+
+    @functools.cached_property
+    def _water_and_bone(self) -> Array:
         return self.table.water_and_bone(self.anatomy.hu.values)

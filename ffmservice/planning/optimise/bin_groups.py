@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ffmservice.core.arrays import Array
 from ffmservice.design.controls.motion import Motion
 from ffmservice.design.controls.newton import Jacobian
 from ffmservice.design.controls.solver import Modulator
-from ffmservice.design.controls.terms import LevelTable, Term, log_polynomial
+from ffmservice.design.controls.terms import Coupled, LevelTable, Term, log_polynomial
 from ffmservice.design.losses.loss import Score
 from ffmservice.devices.base import Beam, Device, DeviceSettings, shapes_rows
 from ffmservice.devices.motion import Axis
@@ -28,7 +29,7 @@ class BinGroups(ABC):
     modulator: Modulator
     _photons: Array
     """Each bin's fluence, over the exposure of one frame and the photons that pass."""
-    _information: Array
+    _rho: Array
     _transmission: Array
     _gathered_axes: tuple[int, ...]
 
@@ -38,15 +39,42 @@ class BinGroups(ABC):
     @abstractmethod
     def _dose(self, per_photon: Array) -> Array: ...
 
-    def noise(self, score: Score, information: Array, power: float, at_most: float | None) -> Term:
-        """A model of the loss about `information`. At a `power` of 1 it bounds it from above."""
-        parts = score.slope * information / power
+    @abstractmethod
+    def _per_photon(self) -> tuple[Array, Array]:
+        """As `NoiseModel.per_photon`."""
+
+    def noise(self, score: Score, about: Beamlets, power: float, at_most: float | None) -> Term:
+        """A model of the loss that has its value and its slope at `about`.
+
+        At a `power` of 1 and without a background, it bounds the loss from above. With one, the
+        scatter in a view is taken to keep its shape, and to follow the priced sum of the rays.
+        """
+        parts = score.slope * about.information / power
         scale = float(parts.sum())
         if at_most is not None:
             scale = max(at_most - score.loss + scale, 0.1 * scale)
-        ratios = (information / self._photons).astype(np.float32) / self._information
-        values = (parts / scale).astype(np.float32) * (ratios if power == 1 else ratios**power)
-        return self._term(NOISE, values, np.sum, -power)
+        parts = (parts / scale).astype(np.float32)
+
+        def term(shares: Array, ratios: Array, sign: float) -> Term:
+            values = shares.astype(np.float32) * (ratios if power == 1 else ratios**power)
+            return self._term(NOISE, values, np.sum, sign * power)
+
+        excess, noise = about.excess, about.response.noise
+        ratios = (about.primary_information() / self._photons).astype(np.float32) / self._rho
+        if not excess:
+            return term(parts, ratios, -1)
+        fluence = (about.fluence / self._photons).astype(np.float32)
+        now, by_nodes = noise.per_photon(about.hardness), self._per_photon()
+        variances, sent = (nodes / each for nodes, each in zip(by_nodes, now, strict=True))
+        background = parts * (1 - 1 / excess.factor)
+        prices = noise.scatter_prices(excess, parts)
+        totals = np.maximum(background.sum(axis=(1, 2)), 1e-300)
+        coupled = Coupled(
+            term(background, ratios * (fluence / variances), -2),
+            term(prices / totals[:, None, None], sent / fluence, 1),
+            np.maximum(1 - prices.sum(axis=(1, 2)) / totals, 0),
+        )
+        return replace(term(parts / excess.factor, ratios, -1), coupled=coupled)
 
     def dose(self, name: str, per_photon: Array, at_most: float) -> Term:
         factor = (self._photons / at_most).astype(np.float32)
@@ -88,7 +116,7 @@ class MovingGroups(BinGroups):
         self.model, self._device = model, device
         self.beam = Beam.of(model.geometry)
         self._response = response = model.beam.response(device)
-        self._information = response.noise().per_photon_at_nodes
+        self._rho = response.noise.rho_at_nodes
         self._transmission = response.transmission_at_nodes
         frames = model.binning.frames_per_view[:, None, None]
         self._photons = frames * model.geometry.solid_angle_sr()
@@ -104,6 +132,9 @@ class MovingGroups(BinGroups):
 
     def _dose(self, per_photon: Array) -> Array:
         return self._response.dose_at_nodes(per_photon)
+
+    def _per_photon(self) -> tuple[Array, Array]:
+        return self._response.noise.variance_at_nodes, self._response.noise.sent_at_nodes
 
     def _levels(self, controls_mm: Array) -> Array:
         return self._device.levels(controls_mm, self.beam).reshape(len(controls_mm), -1)
@@ -124,7 +155,7 @@ class HeldGroups(BinGroups):
         self.model = model
         self._held = held.scaled(1 / exposure_mas[:, None, None])
         self._photons = self._held.fluence
-        self._information = (held.information / held.fluence).astype(np.float32)[None]
+        self._rho = (held.primary_information() / held.fluence).astype(np.float32)[None]
         self._transmission = held.transmission[None]
         self._gathered_axes = 2, 3
         no_controls = Jacobian(np.zeros((1, 1, 0)))
@@ -140,6 +171,10 @@ class HeldGroups(BinGroups):
 
     def _dose(self, per_photon: Array) -> Array:
         return self._held.mean(per_photon)[None]
+
+    def _per_photon(self) -> tuple[Array, Array]:
+        variance, sent = self._held.response.noise.per_photon(self._held.hardness)
+        return variance[None], sent[None]
 
 
 def _motion(model: ScanModel, axes: tuple[Axis, ...]) -> Motion:

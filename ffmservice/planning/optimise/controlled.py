@@ -26,6 +26,7 @@ from ffmservice.planning.optimise.tube import tube_settings
 # Rays that pool their photons make the loss flatter than its bound, which has the power 1.
 _BOLD_POWER = 0.3
 _WORTH_A_ROUND = 1e-3
+_SCATTER_ROUNDS = 2
 
 
 class ControlDesigner:
@@ -156,16 +157,19 @@ def _descend(
     best = Design(cells.beamlets(path), path)
     score = problem.loss.score(best.beamlets.information)
     least, power = np.inf, _BOLD_POWER if problem.rounds > 1 else 1.0
-    for index in range(problem.rounds):
-        noise = cells.noise(score, best.beamlets.information, power, problem.max_loss)
+    # The model of the scatter is good only near where it was made, and a cold start is far off.
+    rounds = max(problem.rounds, _SCATTER_ROUNDS if best.beamlets.excess and not warm else 1)
+    for index in range(rounds):
+        noise = cells.noise(score, best.beamlets, power, problem.max_loss)
         objective, limits = noise, sum_limits
         if problem.max_loss:
             objective, limits = cells.dose("dose", model.dose.cost_msv, 1.0), [noise, *sum_limits]
-        report = part(progress, index / problem.rounds, (index + 1) / problem.rounds)
+        report = part(progress, index / rounds, (index + 1) / rounds)
         assert best.path is not None
-        path = best_path(cells.modulator, objective, limits, cell_limits, best.path, warm, report)
+        near = warm or index > 0
+        path = best_path(cells.modulator, objective, limits, cell_limits, best.path, near, report)
         trial = Design(cells.beamlets(path), path)
-        if problem.rounds == 1:
+        if problem.rounds == 1 and index == rounds - 1:
             return trial
         trial_score = problem.loss.score(trial.beamlets.information)
         merit = problem.merit(model, trial.beamlets, trial_score.loss)

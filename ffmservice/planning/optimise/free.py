@@ -10,14 +10,16 @@ from ffmservice.design.bins.alternating import minimise
 from ffmservice.design.bins.feasible import FeasibleSet, LinearLimit
 from ffmservice.design.bins.least_dose import least_dose
 from ffmservice.devices.program import Program
+from ffmservice.planning.model.noise import dose_factor
 from ffmservice.planning.model.response import Beamlets
 from ffmservice.planning.model.scan_model import ScanModel
 from ffmservice.planning.optimise.design import Design, RoundedScan
-from ffmservice.planning.optimise.problem import FLOOR, PHOTONS, TUBE_LOAD, DesignProblem
+from ffmservice.planning.optimise.problem import FLOOR, NOISE, PHOTONS, TUBE_LOAD, DesignProblem
 from ffmservice.planning.optimise.tube import tube_settings
 
 _GAP = 2e-3
 _STEPS_PER_ROUND = 2
+_PRICED_STEPS = 4
 _OPEN_BEAM = "the open beam at full current"
 
 
@@ -32,8 +34,14 @@ class FreeDesigner:
         model, beam = self._model, self._open
         feasible = self._feasible(problem)
         feasible.check()
-        rho = beam.information / beam.fluence
         fluence = (start.beamlets if start else model.beam.protocol).fluence
+        # The solvers take w = qρ. The background is held in ρ for them, and priced afterwards.
+        frozen = (
+            replace(beam, fluence=np.maximum(fluence, 1e-6 * fluence.mean()))
+            if beam.excess
+            else beam
+        )
+        rho = frozen.information / frozen.fluence
         steps = _STEPS_PER_ROUND * problem.rounds
 
         def report(_: str, done: float) -> None:
@@ -49,7 +57,48 @@ class FreeDesigner:
             fluence = minimise(
                 problem.loss, rho, feasible, fluence, gap=_GAP, max_steps=steps, progress=report
             ).q
-        return Design(replace(beam, fluence=fluence))
+        beamlets = replace(beam, fluence=fluence)
+        return Design(
+            self._priced(problem, feasible, beamlets, report) if beam.excess else beamlets
+        )
+
+    def _priced(
+        self, problem: DesignProblem, feasible: FeasibleSet, beamlets: Beamlets, progress: Progress
+    ) -> Beamlets:
+        """Steps of Σ numerator / q + Σ price × q, which has the full model's slope at each."""
+        model, best, least, multipliers = self._model, beamlets, np.inf, None
+        cost = beamlets.mean(model.dose.cost_msv).astype(float)
+        for step in range(_PRICED_STEPS + 1):
+            progress("", 1)
+            score = problem.loss.score(beamlets.information)
+            parts, fluence, excess = (
+                score.slope * beamlets.information,
+                beamlets.fluence,
+                beamlets.excess,
+            )
+            assert excess
+            merit = problem.merit(model, beamlets, score.loss)
+            if problem.max_loss:  # scaling will meet the level, so it is the dose then that counts
+                factor = dose_factor(score.loss, beamlets.electronic_share(parts), problem.max_loss)
+                merit = factor * model.dose.spent_msv(beamlets)
+            if merit < least or (problem.max_loss and merit < 1.002 * least):
+                best, least = beamlets, merit
+            if step == _PRICED_STEPS:
+                break
+            allowed = feasible
+            if problem.max_loss:
+                allowed = feasible.with_limit(
+                    LinearLimit(NOISE, cost, max(merit, 1.0001 * np.vdot(cost, feasible.lower)))
+                )
+            prices = beamlets.response.noise.scatter_prices(excess, parts) / np.maximum(
+                fluence, 1e-30
+            )
+            numerators = parts * (2 - 1 / excess.factor) * fluence
+            fluence, multipliers = allowed.minimise_reciprocals(
+                numerators, multipliers, own_price=prices
+            )
+            beamlets = replace(beamlets, fluence=fluence)
+        return best
 
     def unlimited(self, problem: DesignProblem) -> Beamlets:
         """The optimum under the budget alone, which exists whatever else the problem asks."""

@@ -170,9 +170,7 @@ def _settled(request: Optimisation, designer: Designer, scan: RoundedScan) -> Ro
         room = 1 / max([1e-9, *usage.values()])
         wanted = room if room < _LARGEST_RISE else 1.0
         if problem.max_loss:
-            wanted = usage[NOISE] = (
-                problem.loss.score(scan.beamlets.information).loss / problem.max_loss
-            )
+            wanted = usage[NOISE] = scan.beamlets.factor_to_reach(problem.loss, problem.max_loss)
         broken = [name for name, share in usage.items() if share > 1]
         if not broken and (
             attempt or abs(wanted - 1) < 3 * _ROUNDING or wanted < 1 / _LARGEST_RISE
