@@ -92,6 +92,7 @@ def test_a_schedule_for_other_hardware_is_refused(link, other):
     assert refusal.value.reason == "CONTROLLER_MISMATCH"
 
 
+@pytest.mark.slow
 def test_a_helix_too_large_for_one_message_goes_there_and_back():
     program = sweep(create_device("fluid", scanner_preset("diagnostic-ct"), {"rows": 6}))
     helix = dataclasses.replace(program.acquisition, travel_mm=(0, 55))

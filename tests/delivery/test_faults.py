@@ -124,6 +124,7 @@ deliver(link_to(sys.argv[1], lease_s=2), "killed", swept(), persist=persist)
 """
 
 
+@pytest.mark.slow
 def test_a_killed_server_stops_the_beam_and_recovers_the_record(tmp_path):
     stored = tmp_path / "record"
     with linked("--speed", 1) as link:
@@ -144,6 +145,7 @@ def test_a_server_that_is_back_within_the_lease_stops_the_beam_itself(stalling):
     assert_stopped(stalling, recover_delivery(stalling, record, swept()), "SERVER_FAULT")
 
 
+@pytest.mark.slow
 def test_a_cut_network_stops_the_beam_and_the_record_is_settled_later():
     with linked("--speed", 1, "--fault", "silence@5=4", lease_s=1) as link:
         record = deliver(link, "cut", swept())
@@ -158,6 +160,7 @@ def test_a_short_break_in_the_network_does_no_harm():
         assert deliver(link, "d", swept()).outcome == delivery_pb2.DELIVERY_OUTCOME_COMPLETED
 
 
+@pytest.mark.slow
 def test_a_crashed_controller_gives_its_account_after_a_restart(tmp_path):
     with linked("--state-dir", tmp_path, "--fault", "crash@123", lease_s=1) as link:
         prepared = prepare_delivery(link, "crash", swept(), swept().context)

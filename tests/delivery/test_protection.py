@@ -44,6 +44,7 @@ def test_a_controller_will_not_listen_unprotected_beyond_loopback(monkeypatch):
         server.start_server(None, "192.0.2.1:0", server.Protection())
 
 
+@pytest.mark.slow
 def test_the_commands_check_a_controller_and_refuse_its_port():
     with launch_controller("bowtie") as controller:
         address = controller.address

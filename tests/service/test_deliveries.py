@@ -110,6 +110,7 @@ def test_the_manuals_room_is_a_whole_context_for_its_scanner(planned):
         assert getattr(shown, name) == getattr(real, name)
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_plan_from_approval_to_delivery(rig, approved, tmp_path):
     def remote(*arguments):
         result = ffm("remote", *arguments, "--server", rig.server.address)

@@ -69,6 +69,7 @@ def test_on_a_full_disk_a_scan_is_stopped_recorded_revoked_and_deleted(
     with small_disk(controllers=room(stalling)) as (rig, filler):
         client, (delivery_id, operation_id) = rig.client, start(rig, planned.plan)
         stalled(stalling, delivery_id)
+        planning_id = start_plan(rig, planned.case)
         fill(filler)
         record = client.stop(delivery_id).record
         assert (record.outcome, record.exposed_frames) == (STOPPED, STALL_AT)
@@ -76,6 +77,9 @@ def test_on_a_full_disk_a_scan_is_stopped_recorded_revoked_and_deleted(
             client.wait(operation_id)
         assert client.get_delivery(delivery_id).record.dose.effective_dose_msv > 0
         assert next(client.list_audit(delivery_id)).action == "delivery.stopped"
+        with fails("DISK_FULL"):
+            client.wait(planning_id)
+        assert not list(client.list_operations(unfinished_only=True))
 
         for refused in (
             lambda: client.download_file(planned.plan.id, "report.html", tmp_path),
@@ -87,7 +91,7 @@ def test_on_a_full_disk_a_scan_is_stopped_recorded_revoked_and_deleted(
                 refused()
         fill(filler)
         client.revoke(planned.plan.id)
-        for record_id in (delivery_id, planned.plan.id, planned.case.id):
+        for record_id in (planning_id, delivery_id, planned.plan.id, planned.case.id):
             fill(filler)
             client.delete(record_id)
         assert not [*client.list_cases(), *client.list_plans(), *client.list_deliveries()]
