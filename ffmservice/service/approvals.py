@@ -6,7 +6,6 @@ from ffmservice.v1.plan_service_pb2 import Approval, ApprovePlanRequest, Plan
 from ffmservice.v1.schedule_pb2 import CouchPose
 
 _AXES = [field.name for field in CouchPose.DESCRIPTOR.fields]
-_ROUNDING = 1e-9
 _MAX_COMMENT_LENGTH = 2000
 
 
@@ -56,24 +55,13 @@ def revoke(store: Store, actor: str, plan_id: str) -> None:
         store.audit(actor, "plan.approval_revoked", plan.id)
 
 
-def covers(approval: Approval, couch: CouchPose, new_pilot: bool) -> bool:
-    """Shifts count from the pose that the approver saw, so a chain of replans cannot creep."""
-    if not approval.HasField("shifts") or (new_pilot and not approval.shifts.new_pilot):
-        return False
-    for axis in _AXES:
-        shift = getattr(couch, axis) - getattr(approval.couch, axis)
-        if axis.endswith("_deg"):
-            shift = (shift + 180) % 360 - 180
-        if not abs(shift) <= getattr(approval.shifts.couch, axis) + _ROUNDING:
-            return False
-    return True
-
-
 def require(plan: Plan) -> Approval:
     if not plan.HasField("approval"):
         inherit = ", and it has inherited no approval" if plan.parent_plan_id else ""
+        why = "".join(f" {reason}" for reason in plan.not_inherited_reasons)
         raise InputError(
             "PLAN_NOT_APPROVED",
-            f"Nobody has approved {plan.id}{inherit}. Check its report, then approve its digest.",
+            f"Nobody has approved {plan.id}{inherit}.{why} Check its report, then approve its "
+            "digest.",
         )
     return plan.approval

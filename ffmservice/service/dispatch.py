@@ -12,7 +12,15 @@ from google.protobuf.struct_pb2 import Struct
 from ffmservice.core.errors import CancelledError, FfmError, InputError
 from ffmservice.service import options, plan_writer
 from ffmservice.service.errors import damaged, explain, to_message
-from ffmservice.service.jobs.kinds import InspectJob, Job, PlanJob, Planned, ReplanJob, Scheduled
+from ffmservice.service.jobs.kinds import (
+    InspectJob,
+    Job,
+    PlanJob,
+    Planned,
+    ReplanJob,
+    Scheduled,
+    StoredPlanJob,
+)
 from ffmservice.service.jobs.pool import QUEUED, Pool, Ticket
 from ffmservice.service.logs import log, log_failure
 from ffmservice.service.operations import Operations
@@ -122,8 +130,15 @@ class Dispatcher:
             store.plan_folders.path(parent.id),
             options.couch_from_message(couch),
             sources_of(store, request.pilot) if request.HasField("pilot") else None,
+            self._approved(parent),
             stored=store.plan_files(parent),
         )
+
+    def _approved(self, parent: Plan) -> StoredPlanJob | None:
+        if not parent.approval.HasField("shifts"):
+            return None
+        files = self._store.plan_files(self._store.plans.get(parent.approval.plan_id))
+        return StoredPlanJob(files.owner_id, files.folder, stored=files)
 
     def _queue(self, operation: pb.Operation, request: JobRequest, job: Job) -> None:
         operations, metadata = self._operations, operation.metadata
@@ -132,6 +147,8 @@ class Dispatcher:
             job.needs_plan_id,
             plan_writer.plan_id_of(operation.id),
         }
+        if isinstance(job, ReplanJob) and job.approved:
+            uses.add(job.approved.stored_id)
         operations.track(operation, uses - {""})
         try:
             out = self._store.staging.new()

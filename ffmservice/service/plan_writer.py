@@ -4,7 +4,7 @@ import contextlib
 from pathlib import Path
 
 from ffmservice.core.errors import FfmError
-from ffmservice.service import approvals
+from ffmservice.service import inheritance
 from ffmservice.service.jobs.kinds import Scheduled
 from ffmservice.service.store.folders import flush
 from ffmservice.service.store.store import SERVER, Store
@@ -42,7 +42,7 @@ def add_schedule(
     plan.create_time.GetCurrentTime()
     details = {"digest": plan.schedule_digest, "operation_id": operation.id}
     if isinstance(request, ReplanRequest):
-        _inherit(plan, store.plans.get(request.plan_id), request.HasField("pilot"))
+        _inherit(plan, store.plans.get(request.plan_id), scheduled)
         details["parent_plan_id"] = request.plan_id
     else:
         plan.options.CopyFrom(request.options)
@@ -79,9 +79,13 @@ def add_files(store: Store, plan: Plan, contents: Plan, staged: Path) -> None:
     store.plans.put(plan.id, plan)
 
 
-def _inherit(plan: Plan, parent: Plan, new_pilot: bool) -> None:
+def _inherit(plan: Plan, parent: Plan, scheduled: Scheduled) -> None:
     plan.parent_plan_id = parent.id
     plan.case_digests.update(parent.case_digests)
     plan.options.CopyFrom(parent.options)
-    if approvals.covers(parent.approval, plan.context.couch, new_pilot):
+    departure = scheduled.departures.get(parent.approval.plan_id)
+    plan.not_inherited_reasons.extend(
+        inheritance.objections(parent.approval, plan.context.couch, departure)
+    )
+    if not plan.not_inherited_reasons:
         plan.approval.CopyFrom(parent.approval)

@@ -26,7 +26,9 @@ DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
 class ShiftRange(_message.Message):
-    """How far a replan may be from the approved plan, and still inherit the approval."""
+    """How far a replan may be from the approved plan, and still inherit the approval. Its dose, its
+    ROI's coverage and its pilot's match have fixed bounds as well: see docs/delivery.md.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -36,7 +38,9 @@ class ShiftRange(_message.Message):
     """Whether it may also be made on a new pilot, which the approver has not seen."""
     @_builtins.property
     def couch(self) -> _schedule_pb2.CouchPose:
-        """Either way from the approved couch pose, on each axis."""
+        """Either way from the approved couch pose, on each axis. It also binds the isocentre's move and
+        the orbit's turn in the patient.
+        """
 
     def __init__(
         self,
@@ -134,6 +138,7 @@ class Plan(_message.Message):
     FILES_FIELD_NUMBER: _builtins.int
     APPROVAL_FIELD_NUMBER: _builtins.int
     OPERATION_ID_FIELD_NUMBER: _builtins.int
+    NOT_INHERITED_REASONS_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     creator: _builtins.str
     parent_plan_id: _builtins.str
@@ -167,6 +172,10 @@ class Plan(_message.Message):
     def approval(self) -> Global___Approval:
         """Not set until the plan is approved."""
 
+    @_builtins.property
+    def not_inherited_reasons(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Why a replan inherited no approval when it was made, as sentences for its approver."""
+
     def __init__(
         self,
         *,
@@ -184,10 +193,11 @@ class Plan(_message.Message):
         files: _abc.Iterable[_case_service_pb2.File] | None = ...,
         approval: Global___Approval | None = ...,
         operation_id: _builtins.str = ...,
+        not_inherited_reasons: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["approval", b"approval", "context", b"context", "create_time", b"create_time", "options", b"options", "summary", b"summary"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["approval", b"approval", "case_digests", b"case_digests", "context", b"context", "create_time", b"create_time", "creator", b"creator", "deliverable", b"deliverable", "files", b"files", "id", b"id", "operation_id", b"operation_id", "options", b"options", "parent_plan_id", b"parent_plan_id", "schedule_digest", b"schedule_digest", "software_version", b"software_version", "summary", b"summary"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["approval", b"approval", "case_digests", b"case_digests", "context", b"context", "create_time", b"create_time", "creator", b"creator", "deliverable", b"deliverable", "files", b"files", "id", b"id", "not_inherited_reasons", b"not_inherited_reasons", "operation_id", b"operation_id", "options", b"options", "parent_plan_id", b"parent_plan_id", "schedule_digest", b"schedule_digest", "software_version", b"software_version", "summary", b"summary"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -9,8 +9,10 @@ from typer.testing import CliRunner
 
 from ffmservice.cli.main import build_app
 from ffmservice.core.errors import InputError
+from ffmservice.geometry.couch import CouchPose
 from ffmservice.intake.selection import Selection
 from ffmservice.planning.storage import load_plan, save_plan
+from ffmservice.service import approvals
 from tests import support
 from tests.pilots import rig
 from tests.pilots.rig import ISOCENTER, SHIFT_MM
@@ -108,3 +110,20 @@ def test_missing_geometry_is_asked_for_by_the_command_and_the_server(tmp_path, p
         server.client.plan(uploaded.id, rig.options(), Selection(patient_position="HFS"))
     assert caught.value.reason == "PILOT_GEOMETRY_MISSING"
     assert caught.value.metadata["settings"] == "isocenter_mm"
+
+
+def test_a_server_compares_a_chain_of_replans_with_the_approved_plan(pilots, server, served_plan):
+    client, today = server.client, server.client.upload(pilots["volume"]).id
+    shifts = CouchPose(lateral_mm=8, longitudinal_mm=8, vertical_mm=8)
+    client.approve(served_plan.id, served_plan.schedule_digest, shifts, new_pilot=True)
+    try:
+        heir = client.replan(served_plan.id, None, today)
+        assert heir.approval.plan_id == served_plan.id and not heir.not_inherited_reasons
+        # The patient lies 6 mm to their left already, and the couch takes them 5 mm further.
+        crept = client.replan(heir.id, CouchPose(lateral_mm=5))
+    finally:
+        client.revoke(served_plan.id)
+    (reason,) = crept.not_inherited_reasons
+    assert not crept.HasField("approval") and "isocentre has moved in the patient" in reason
+    with pytest.raises(InputError, match=r"\(lateral\)"):
+        approvals.require(crept)

@@ -266,6 +266,8 @@ def _print_plan(made: Any, as_json: bool) -> None:
         return print_json(_json(made))
     state = "inherits the approval" if made.HasField("approval") else "needs approval"
     print(f"{made.id} {state}. Digest: {made.schedule_digest}")
+    for reason in made.not_inherited_reasons:
+        print(f"  {reason}")
 
 
 def _json(message: Any) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from ffmservice.geometry.departure import Departure
 from ffmservice.service.stored_files import StoredFiles
 
 if TYPE_CHECKING:
@@ -75,6 +76,8 @@ class ReplanJob(StoredPlanJob):
 
     couch: "CouchPose"
     pilot: Sources | None
+    approved: StoredPlanJob | None = None
+    """The plan whose approval the replan may inherit: the stored one, or one before it."""
 
 
 @dataclass(frozen=True)
@@ -93,11 +96,13 @@ class ScoreJob(StoredPlanJob):
 
 @dataclass(frozen=True)
 class Scheduled:
-    """Two serialised messages."""
+    """Two serialised messages, and what decides whether a replan inherits an approval."""
 
     plan: bytes
     """The fields of a Plan that follow from its schedule."""
     schedule: bytes
+    departures: dict[str, Departure] = dataclasses.field(default_factory=dict)
+    """Of a replan from the approved plan, by that plan's id."""
 
 
 @dataclass(frozen=True)
@@ -135,11 +140,12 @@ def paths_of(job: Job) -> list[Path]:
         return path
 
     with_paths(job, note)
-    return found
+    return list(dict.fromkeys(found))
 
 
 def stored_files_of(job: Job) -> list[StoredFiles]:
-    """The plan and the cases that a job reads."""
+    """The plans and the cases that a job reads."""
     plans = [it for it in vars(job).values() if isinstance(it, StoredFiles)]
+    plans += [it.stored for it in vars(job).values() if isinstance(it, StoredPlanJob) and it.stored]
     sources = [it for it in vars(job).values() if isinstance(it, Sources)]
     return plans + [case for it in sources for case in it.stored]

@@ -12,9 +12,11 @@ import numpy as np
 
 from ffmservice.core.errors import FfmError
 from ffmservice.core.progress import Progress, part
+from ffmservice.core.warnings import CodedWarning, code_of
 from ffmservice.geometry.case import Case
 from ffmservice.intake.pilots.loading import read_pilot
 from ffmservice.intake.reader import read_case
+from ffmservice.planning.departure import departure
 from ffmservice.planning.planner import plan
 from ffmservice.planning.replan import replan
 from ffmservice.planning.result import Plan
@@ -72,7 +74,7 @@ def _perform(job: kinds.Job, out: Path, progress: Progress, early: kinds.Early |
             with reading(sources.stored):
                 case = _read(sources, job, part(progress, 0.0, 0.2))
                 made = plan(case, options, part(progress, 0.2, 0.95))
-            planned = _save(made, out, progress, {})
+            planned = _save(made, _scheduled(made), out, progress, {})
             if plan_id:
                 files = plan_service_pb2.Plan.FromString(planned.contents).files
                 _keep_warm(plan_id, {file.name: file.sha256 for file in files}, made)
@@ -85,10 +87,14 @@ def _perform(job: kinds.Job, out: Path, progress: Progress, early: kinds.Early |
             with reading(job.pilot.stored if job.pilot else ()):
                 pilot = _read_pilot(job, earlier, part(progress, 0.0, 0.2))
                 made = replan(earlier, job.couch, pilot, part(progress, 0.2, 0.6))
+            scheduled = _scheduled(made)
+            if approved := job.approved:
+                origin = earlier if approved.stored_id == job.stored_id else _stored(approved)
+                scheduled.departures[approved.stored_id] = departure(origin, made, pilot)
             if early:
-                early(_scheduled(made))
+                early(scheduled)
             progress("Working out dose and noise", 0.6)
-            return _save(made, out, progress, job.stored.digests if job.stored else {})
+            return _save(made, scheduled, out, progress, job.stored.digests if job.stored else {})
         case kinds.ReportJob():
             return _draw(_stored(job), out)
         case kinds.ScoreJob():
@@ -122,7 +128,8 @@ def _read_pilot(job: kinds.ReplanJob, earlier: Plan, progress: Progress) -> Case
 
 
 def _with_clients_names(case: Case, job: kinds.Job) -> Case:
-    return dataclasses.replace(case, warnings=tuple(_without_paths(w, job) for w in case.warnings))
+    warnings = (CodedWarning(code_of(each), _without_paths(each, job)) for each in case.warnings)
+    return dataclasses.replace(case, warnings=tuple(warnings))
 
 
 def _scheduled(made: Plan) -> kinds.Scheduled:
@@ -135,7 +142,9 @@ def _scheduled(made: Plan) -> kinds.Scheduled:
     return kinds.Scheduled(message.SerializeToString(), made.schedule.SerializeToString())
 
 
-def _save(made: Plan, out: Path, progress: Progress, recorded: dict[str, str]) -> kinds.Planned:
+def _save(
+    made: Plan, scheduled: kinds.Scheduled, out: Path, progress: Progress, recorded: dict[str, str]
+) -> kinds.Planned:
     """`recorded` has the digests of the parent's files, to which saving may link."""
     contents = plan_service_pb2.Plan()
     contents.summary.update(made.summary)
@@ -148,7 +157,7 @@ def _save(made: Plan, out: Path, progress: Progress, recorded: dict[str, str]) -
         save_plan(made, out)
         files = describe_folder(out)
     contents.files.extend(files)
-    return kinds.Planned(_scheduled(made), contents.SerializeToString())
+    return kinds.Planned(scheduled, contents.SerializeToString())
 
 
 def _draw(made: Plan, out: Path) -> None:
