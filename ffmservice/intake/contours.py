@@ -8,7 +8,14 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.geometry.grid import Volume
 from ffmservice.intake import limits
-from ffmservice.intake.slabs import Slicing, VoxelBudget, slab_bounds, stack_slabs
+from ffmservice.intake.slabs import (
+    DeferredVolume,
+    Slabs,
+    Slicing,
+    VoxelBudget,
+    skipped_slices,
+    slab_bounds,
+)
 from ffmservice.intake.stack import Plane, by_depth
 
 _FLAT_MM = 0.1
@@ -22,6 +29,10 @@ _MOST_PIXELS_ACROSS = 256
 _MOST_CROSSINGS = 20_000_000
 _SAME_REGION = 0.02
 """Two loops are one outline if they differ over less than this share of its area."""
+_LEAST_CANCELLED_MM2 = 1.0
+_MOST_LOOPS_COMPARED = 200
+"""On one plane. Beyond the largest of these, loops are specks from a threshold."""
+_MOST_POINTS_COMPARED = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +74,77 @@ def sort_loops(loops: Sequence[Array], slicing: Slicing | None) -> Outline:
     )
 
 
-def fill(outline: Outline, slicing: Slicing, budget: VoxelBudget) -> Volume:
-    """The coverage of an outline that has planes. Loops on one plane combine by even and odd."""
+def fill(outline: Outline, slicing: Slicing, budget: VoxelBudget) -> tuple[Volume, float]:
+    """The coverage of an outline that has planes, and its volume in cc.
+
+    Loops on one plane combine by even and odd. The voxels are filled in when they are first used.
+    """
     corner_mm, pixel_mm, shape = _canvas([loop for loops in outline.planes for loop in loops])
     budget.take(len(outline.planes) * shape[0] * shape[1])
-    sections = _scan(outline.planes, corner_mm, pixel_mm, shape)
+    scan = _Scan(outline.planes, corner_mm, pixel_mm, shape)
     origin_mm = (corner_mm + pixel_mm / 2) @ outline.axes[1:]
     plane = Plane(origin_mm, outline.axes[1:], np.full(2, pixel_mm), shape)
     bounds_mm = slab_bounds(outline.depths_mm, outline.axes[0], slicing, sparse=True)
-    return stack_slabs(sections, bounds_mm, plane, budget)
+    slabs = Slabs(bounds_mm, plane, budget)
+    coverage = DeferredVolume(lambda: slabs.spread(scan.sections()), slabs.grid)
+    return coverage, slabs.volume_cc(scan.covered_pixels())
+
+
+def count_gaps(outline: Outline, slicing: Slicing) -> tuple[int, int]:
+    """How often the contours skip slices that `fill` leaves empty, and slices that it bridges.
+
+    A gap between parts that do not lie over each other is no fault.
+    """
+    skipped, bridged = skipped_slices(outline.depths_mm, outline.axes[0], slicing)
+    empty = sum(
+        bool(_boxes_meet(*(_boxes(loops) for loops in outline.planes[gap : gap + 2])).any())
+        for gap in np.flatnonzero(skipped & ~bridged)
+    )
+    return empty, int(bridged.sum())
+
+
+def count_cancelling_planes(outline: Outline) -> int:
+    """On how many planes two loops cross, so that what both enclose counts as outside."""
+    pairs: list[list[Array]] = []
+    planes, points = [], 0
+    for plane, all_loops in enumerate(outline.planes):
+        if len(all_loops) < 2:
+            continue
+        loops = sorted(all_loops, key=len)[-_MOST_LOOPS_COMPARED:]
+        boxes = _boxes(loops)
+        for one, other in np.argwhere(np.triu(_boxes_meet(boxes, boxes), 1)).tolist():
+            points += len(loops[one]) + len(loops[other])
+            if points > _MOST_POINTS_COMPARED:
+                break
+            pairs.append([loops[one], loops[other]])
+            planes.append(plane)
+    if not pairs:
+        return 0
+    corner_mm, pixel_mm, shape = _canvas([loop for pair in pairs for loop in pair])
+    groups = [group for pair in pairs for group in (pair[:1], pair[1:], pair)]
+    areas_mm2 = _Scan(groups, corner_mm, pixel_mm, shape).covered_pixels() * pixel_mm**2
+    first_mm2, second_mm2, either_mm2 = areas_mm2.reshape(-1, 3).T
+    shared_mm2, smaller_mm2 = (
+        (first_mm2 + second_mm2 - either_mm2) / 2,
+        np.minimum(first_mm2, second_mm2),
+    )
+    # A hole shares all of its area, and a neighbour none.
+    slack_mm2 = np.maximum(_LEAST_CANCELLED_MM2, _SAME_REGION * smaller_mm2)
+    crossing = (shared_mm2 > slack_mm2) & (shared_mm2 < smaller_mm2 - slack_mm2)
+    return len(set(np.array(planes)[crossing].tolist()))
+
+
+def _boxes(loops: list[Array]) -> Array:
+    """[loops, 4]: the lowest corner, then the highest."""
+    points, starts = np.concatenate(loops), np.cumsum([0, *map(len, loops[:-1])])
+    return np.hstack([np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)])
+
+
+def _boxes_meet(some: Array, others: Array) -> Array:
+    some = some[:_MOST_LOOPS_COMPARED, None]
+    return np.asarray(
+        ((some[..., :2] < others[:, 2:]) & (others[:, :2] < some[..., 2:])).all(axis=2)
+    )
 
 
 def _area_vector(loop: Array) -> Array:
@@ -109,7 +182,7 @@ def _distinct(loops: list[Array]) -> list[Array]:
     """Drop loops that repeat another. A hole, however near its outline, touches none of its box."""
     if len(loops) == 1:
         return loops
-    boxes = np.array([(*loop.min(axis=0), *loop.max(axis=0)) for loop in loops])
+    boxes = _boxes(loops)
     kept = np.zeros(len(loops), bool)
     for index, loop in enumerate(loops):
         apart_mm = np.abs(boxes[:index] - boxes[index])
@@ -123,7 +196,7 @@ def _distinct(loops: list[Array]) -> list[Array]:
 def _same_region(one: Array, other: Array) -> bool:
     if np.array_equal(one, other):
         return True
-    area, difference = _scan([[one], [one, other]], *_canvas([one, other])).sum(axis=(1, 2))
+    area, difference = _Scan([[one], [one, other]], *_canvas([one, other])).covered_pixels()
     return bool(difference <= _SAME_REGION * area)
 
 
@@ -139,39 +212,52 @@ def _canvas(loops: list[Array]) -> tuple[Array, float, tuple[int, int]]:
     return corner_mm, float(pixel_mm), (rows, columns)
 
 
-def _scan(
-    planes: list[list[Array]], corner_mm: Array, pixel_mm: float, shape: tuple[int, int]
-) -> Array:
-    """[planes, rows, columns]: coverage, from where the loops' edges cross the scan lines."""
-    rows, columns = shape
-    loops = [loop for plane in planes for loop in plane]
-    lengths = np.array([len(loop) for loop in loops])
-    plane_of = np.repeat(np.repeat(np.arange(len(planes)), list(map(len, planes))), lengths)
-    y, x = ((np.concatenate(loops) - corner_mm) / pixel_mm).T
-    y = y * _SCAN_LINES - 0.5
-    after = np.arange(1, len(y) + 1)
-    after[np.cumsum(lengths) - 1] -= lengths
+class _Scan:
+    """Where the loops on each plane cross the scan lines of a raster."""
 
-    # An edge holds its lower end but not its upper, so each line's crossings come in pairs.
-    first_line = np.ceil(np.minimum(y, y[after])).astype(np.int64)
-    counts = np.ceil(np.maximum(y, y[after])).astype(np.int64) - first_line
-    what = "The number of scan-line crossings of a structure's contours"
-    limits.check_limit(what, counts.sum(), _MOST_CROSSINGS, "Simplify the contours.")
-    edge = np.repeat(np.arange(len(y)), counts)
-    line = np.arange(len(edge)) + (first_line - np.cumsum(counts) + counts)[edge]
-    end = after[edge]
-    crossing = x[edge] + (line - y[edge]) / (y[end] - y[edge]) * (x[end] - x[edge])
+    def __init__(
+        self, planes: list[list[Array]], corner_mm: Array, pixel_mm: float, shape: tuple[int, int]
+    ) -> None:
+        rows, columns = shape
+        loops = [loop for plane in planes for loop in plane]
+        lengths = np.array([len(loop) for loop in loops])
+        plane_of = np.repeat(np.repeat(np.arange(len(planes)), list(map(len, planes))), lengths)
+        y, x = ((np.concatenate(loops) - corner_mm) / pixel_mm).T
+        y = y * _SCAN_LINES - 0.5
+        after = np.arange(1, len(y) + 1)
+        after[np.cumsum(lengths) - 1] -= lengths
 
-    width = (columns + 2) * _STEPS_PER_PIXEL
-    steps = np.rint(crossing.clip(0, columns) * _STEPS_PER_PIXEL).astype(np.int64)
-    line, steps = np.divmod(
-        np.sort((plane_of[edge] * rows * _SCAN_LINES + line) * width + steps), width
-    )
-    column, beyond = np.divmod(steps, _STEPS_PER_PIXEL)
-    change = np.tile(np.array([1, -1], np.float32) / _SCAN_LINES, len(steps) // 2)
-    next_share = change * (beyond / _STEPS_PER_PIXEL).astype(np.float32)
-    cell = line // _SCAN_LINES * (columns + 2) + column
-    changes = np.zeros((len(planes), rows, columns + 2), np.float32)
-    np.add.at(changes.reshape(-1), cell, change - next_share)
-    np.add.at(changes.reshape(-1), cell + 1, next_share)
-    return np.cumsum(changes[..., :columns], axis=2)
+        # An edge holds its lower end but not its upper, so each line's crossings come in pairs.
+        first_line = np.ceil(np.minimum(y, y[after])).astype(np.int64)
+        counts = np.ceil(np.maximum(y, y[after])).astype(np.int64) - first_line
+        what = "The number of scan-line crossings of a structure's contours"
+        limits.check_limit(what, counts.sum(), _MOST_CROSSINGS, "Simplify the contours.")
+        edge = np.repeat(np.arange(len(y)), counts)
+        line = np.arange(len(edge)) + (first_line - np.cumsum(counts) + counts)[edge]
+        end = after[edge]
+        crossing = x[edge] + (line - y[edge]) / (y[end] - y[edge]) * (x[end] - x[edge])
+
+        width = (columns + 2) * _STEPS_PER_PIXEL
+        steps = np.rint(crossing.clip(0, columns) * _STEPS_PER_PIXEL).astype(np.int64)
+        self._shape, self._width = (len(planes), rows, columns), width
+        self._crossings = np.sort((plane_of[edge] * rows * _SCAN_LINES + line) * width + steps)
+
+    def covered_pixels(self) -> Array:
+        """[planes]: the sum of each section."""
+        planes, rows, _ = self._shape
+        entries, exits = self._crossings.reshape(-1, 2).T
+        steps = np.bincount(entries // (rows * _SCAN_LINES * self._width), exits - entries, planes)
+        return np.asarray(steps / (_STEPS_PER_PIXEL * _SCAN_LINES))
+
+    def sections(self) -> Array:
+        """[planes, rows, columns]: the share of each pixel inside."""
+        planes, rows, columns = self._shape
+        line, steps = np.divmod(self._crossings, self._width)
+        column, beyond = np.divmod(steps, _STEPS_PER_PIXEL)
+        change = np.tile(np.array([1, -1], np.float32) / _SCAN_LINES, len(steps) // 2)
+        next_share = change * (beyond / _STEPS_PER_PIXEL).astype(np.float32)
+        cell = line // _SCAN_LINES * (columns + 2) + column
+        changes = np.zeros((planes, rows, columns + 2), np.float32)
+        np.add.at(changes.reshape(-1), cell, change - next_share)
+        np.add.at(changes.reshape(-1), cell + 1, next_share)
+        return np.cumsum(changes[..., :columns], axis=2)

@@ -1,5 +1,8 @@
 """Contours and segmentations, against areas and centres worked out by hand."""
 
+import pickle
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +10,7 @@ from hypothesis import strategies as st
 from pydicom import dcmread, uid
 
 from ffmservice.intake.contours import fill, sort_loops
+from ffmservice.intake.dicom.values import numbers
 from ffmservice.intake.slabs import Slicing, VoxelBudget
 from tests.intake import clinic
 from tests.intake.clinic import by_name, ct_series, read, rectangle, refused, rtstruct, warned
@@ -20,6 +24,10 @@ def structure(tmp_path, loops, images=None):
     images = images or ct_series()
     case = read(tmp_path, images, rtstruct(images, {"A": loops}))
     return case.structures[0], case
+
+
+def filled_cc(found):
+    return found.coverage.values.sum() * found.coverage.grid.voxel_volume_mm3 / 1000
 
 
 def circle(radius_mm, count, z_mm=0.0):
@@ -47,8 +55,10 @@ def circle(radius_mm, count, z_mm=0.0):
     ],
 )
 def test_loops_on_one_plane(tmp_path, loops, area_mm2):
-    found, _ = structure(tmp_path, loops)
+    found, case = structure(tmp_path, loops)
     assert found.volume_cc == pytest.approx(area_mm2 * 3 / 1000, rel=0.005)
+    assert found.volume_cc == pytest.approx(filled_cc(found), rel=1e-5)
+    assert "CONTOURS_OVERLAP" not in clinic.codes(case)
     assert 0 <= found.coverage.values.min() <= found.coverage.values.max() <= 1
 
 
@@ -62,9 +72,10 @@ def test_any_polygon_on_any_plane_has_its_area_and_centre(seed):
     matrix = clinic.rigid(random.uniform(-180, 180, 3), random.uniform(-300, 300, 3))
     loops = [clinic.apply(matrix, flat + np.array([0, 0, z])).round(2) for z in (-2, 0, 2)]
     outline = sort_loops(loops, None)
-    coverage = fill(outline, Slicing.even(outline.axes[0], 2), VoxelBudget("test"))
+    coverage, volume_cc = fill(outline, Slicing.even(outline.axes[0], 2), VoxelBudget("test"))
     volume_mm3 = coverage.values.sum() * coverage.grid.voxel_volume_mm3
     assert volume_mm3 == pytest.approx(cross.sum() / 2 * 6, rel=0.005)
+    assert volume_cc == pytest.approx(volume_mm3 / 1000, rel=1e-5)
     found = np.average(coverage.grid.centers_mm().reshape(-1, 3), 0, coverage.values.ravel())
     np.testing.assert_allclose(found, clinic.apply(matrix, center), atol=0.05)
 
@@ -84,7 +95,46 @@ def test_planes_along_the_normal(tmp_path, depths_mm, length_mm, center_mm):
     found, case = structure(tmp_path, [rectangle(z) for z in depths_mm])
     assert found.volume_cc == pytest.approx(11.8 * 8 * length_mm / 1000, rel=0.002)
     assert clinic.centroid_mm(found)[2] == pytest.approx(center_mm, abs=0.01)
+    assert found.volume_cc == pytest.approx(filled_cc(found), rel=1e-5)
     assert warned(case, "'A' (50%)") == (max(depths_mm) > 12)
+
+
+@pytest.mark.parametrize(
+    ("loops", "expected"),
+    [
+        ([rectangle(z) for z in (-9, -6, 0, 3, 12)], {"CONTOURS_SKIP_SLICES": 2}),
+        ([rectangle(z) for z in (-12, 0, 12)], {"CONTOURS_SKIP_SLICES": 2}),
+        ([rectangle(z) for z in (-6, 0, 6, 12)], {"CONTOURS_SPARSE": 3}),
+        ([rectangle(-9), rectangle(6, (-20, -5))], {}),
+        ([rectangle(z, x) for z in (0, 3) for x in ((0, 10), (6, 16))], {"CONTOURS_OVERLAP": 2}),
+        ([rectangle(0, (-9, 9), (-2, 2)), rectangle(0, (-2, 2), (-9, 9))], {"CONTOURS_OVERLAP": 1}),
+        ([rectangle(0, (0, 10)), rectangle(0, (10, 16))], {}),
+        ([circle(8, 60), circle(8, 60) + np.array([12, 12, 0])], {}),
+    ],
+    ids=["missed", "far apart", "sparse", "two parts", "overlap", "cross", "touching", "near"],
+)
+def test_contours_that_skip_slices_or_cancel_are_warned_of(tmp_path, loops, expected):
+    _, case = structure(tmp_path, loops)
+    found = {w.code: w for w in case.warnings if w.code.startswith("CONTOURS")}
+    assert found.keys() == expected.keys()
+    assert all(f"'A' ({count})" in found[code] for code, count in expected.items())
+
+
+def test_a_structure_is_filled_in_when_first_used_and_then_is_like_any_other(tmp_path):
+    found, _ = structure(tmp_path, clinic.box_loops())
+    moved = found.coverage.moved(clinic.rigid())
+    assert "values" not in vars(found.coverage)
+    assert moved.values is found.coverage.values
+    halved = replace(found.coverage, values=found.coverage.values / 2)
+    np.testing.assert_array_equal(2 * pickle.loads(pickle.dumps(halved)).values, moved.values)
+
+
+@pytest.mark.parametrize("spelling", ["{:.6e}", "{:+.3f}", " {:08.3f} ", "{:.0f}.", "{:.0f}"])
+def test_long_lists_of_numbers_in_any_spelling(spelling):
+    expected = np.arange(-30.0, 30.0)
+    dataset = clinic.item()
+    dataset.add_new("ContourData", "OB", "\\".join(map(spelling.format, expected)).encode())
+    np.testing.assert_array_equal(numbers(dataset, "ContourData"), expected)
 
 
 def test_contours_on_uneven_slices_fill_the_space_between(tmp_path):

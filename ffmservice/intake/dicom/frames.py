@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from pydicom.dataset import Dataset
+from pydicom.tag import Tag
 
 from ffmservice.intake import limits
 from ffmservice.intake.dicom.files import DicomFile, reading
@@ -11,6 +12,7 @@ from ffmservice.intake.dicom.values import items, number, numbers, points
 from ffmservice.intake.stack import Plane
 
 MOST_OFF_SQUARE = 0.02
+_PER_FRAME = Tag("PerFrameFunctionalGroupsSequence")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,7 @@ class Frame:
 
 def functional_group(header: Dataset, index: int, sequence: str) -> Dataset:
     """The frame's own item of `sequence`, else the shared one, else the top-level attributes."""
-    if "PerFrameFunctionalGroupsSequence" not in header:
+    if _PER_FRAME not in header:
         return header
     own = header.PerFrameFunctionalGroupsSequence[index]
     found = items(own, sequence) or items(header, "SharedFunctionalGroupsSequence", sequence)

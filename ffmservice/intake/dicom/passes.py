@@ -154,17 +154,15 @@ def _by_value(
     found: dict[str, list[Frame]] = defaultdict(list)
     for frame in frames:
         with reading(frame.file.name):
-            stated = (
-                text(place, keyword)
-                for keyword in keywords
-                for place in (frame.group(group), frame.file.header)
-            )
+            own, header = frame.group(group), frame.file.header
+            places = (header,) if own is header else (own, header)
+            stated = (text(place, keyword) for keyword in keywords for place in places)
             found[_plain(next(filter(None, stated), ""))].append(frame)
     return sorted(found.items(), key=lambda item: (len(item[0].partition(".")[0]), item[0]))
 
 
 def _plain(value: str) -> str:
     try:
-        return f"{float(value):.12g}"
+        return value and f"{float(value):.12g}"
     except ValueError:
         return value

@@ -1,7 +1,7 @@
 """The structures of an RTSTRUCT."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from pydicom.dataset import Dataset
@@ -10,15 +10,36 @@ from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress
 from ffmservice.core.warnings import CodedWarning
+from ffmservice.geometry.case import Structure
 from ffmservice.intake import limits
-from ffmservice.intake.contours import Outline, fill, sort_loops
+from ffmservice.intake.contours import (
+    Outline,
+    count_cancelling_planes,
+    count_gaps,
+    fill,
+    sort_loops,
+)
 from ffmservice.intake.dicom.files import reading
 from ffmservice.intake.dicom.structure_sets import Drawn, StructureSet
 from ffmservice.intake.dicom.values import items, number, points, text
-from ffmservice.intake.slabs import Slicing, VoxelBudget, solid_structure
+from ffmservice.intake.slabs import Slicing, VoxelBudget
 
 _ASSUMED_SPACING_MM = 2.5
 _FEWER = "Export fewer structures."
+_FLAWS = {
+    "CONTOURS_SKIP_SLICES": (
+        "The contours of these structures skip slices, which were left empty (number of gaps): {}. "
+        "Unless the parts are separate, interpolate them in the planning system."
+    ),
+    "CONTOURS_SPARSE": (
+        "The contours of these structures skip slices at even steps, which were filled from the "
+        "nearest contour (number of gaps): {}."
+    ),
+    "CONTOURS_OVERLAP": (
+        "Loops of these structures overlap on one plane, where they cancel and leave a hole "
+        "(number of planes): {}. If the overlap is inside, merge them in the planning system."
+    ),
+}
 
 
 @dataclass
@@ -30,6 +51,7 @@ class _Roi:
     loops: list[Array] = field(default_factory=list)
     points_mm: list[Array] = field(default_factory=list)
     open_lines: int = 0
+    cancels_by_design: bool = False
 
 
 def read_rtstruct(
@@ -44,40 +66,53 @@ def read_rtstruct(
         outlines.append(sort_loops(roi.loops, slicing))
     usual_mm = _usual_spacing_mm(outlines)
     budget, drawn = VoxelBudget(title), []
+    flaws: dict[str, list[str]] = defaultdict(list)
     for index, (roi, outline) in enumerate(zip(rois, outlines, strict=True)):
         progress("Reading structures", 0.6 + 0.4 * index / len(rois))
-        coverage = None
+        coverage, volume_cc = None, 0.0
         if outline.planes:
             normal, planes = outline.axes[0], slicing
             if planes is None or not planes.is_along(normal):
                 planes = Slicing.even(normal, usual_mm or _ASSUMED_SPACING_MM)
                 if not usual_mm:
-                    warnings.append(
-                        CodedWarning(
-                            "THICKNESS_ASSUMED",
-                            f"Structure {roi.name!r} has one plane, and the images it was drawn "
-                            f"on are not here. It was given a thickness of {_ASSUMED_SPACING_MM} "
-                            "mm.",
-                        )
-                    )
-            coverage = fill(outline, planes, budget)
-        skipped = {
-            "enclose no area": outline.degenerate,
-            "are open lines": roi.open_lines,
-            "do not lie parallel to its other contours": outline.skew,
-        }
-        warnings += (
-            CodedWarning(
-                "CONTOURS_LEFT_OUT",
-                f"Structure {roi.name!r}: contours that {fault} were left out ({count}).",
-            )
-            for fault, count in skipped.items()
-            if count
-        )
+                    warnings.append(_thickness_assumed(roi))
+            coverage, volume_cc = fill(outline, planes, budget)
+            crossed = 0 if roi.cancels_by_design else count_cancelling_planes(outline)
+            for code, count in zip(_FLAWS, (*count_gaps(outline, planes), crossed), strict=True):
+                if count:
+                    flaws[code].append(f"{roi.name!r} ({count})")
+        warnings += _left_out(roi, outline)
         marks = tuple((x, y, z) for x, y, z in np.reshape(roi.points_mm, (-1, 3)).tolist())
-        structure = replace(solid_structure(roi.name, coverage, roi.role), points_mm=marks)
+        structure = Structure(roi.name, coverage if volume_cc else None, volume_cc, marks, roi.role)
         drawn.append(Drawn(structure, roi.number, roi.frame_uid))
+    warnings += (
+        CodedWarning(code, _FLAWS[code].format(", ".join(names))) for code, names in flaws.items()
+    )
     return drawn, warnings
+
+
+def _thickness_assumed(roi: _Roi) -> str:
+    return CodedWarning(
+        "THICKNESS_ASSUMED",
+        f"Structure {roi.name!r} has one plane, and the images it was drawn on are not here. It "
+        f"was given a thickness of {_ASSUMED_SPACING_MM} mm.",
+    )
+
+
+def _left_out(roi: _Roi, outline: Outline) -> list[str]:
+    skipped = {
+        "enclose no area": outline.degenerate,
+        "are open lines": roi.open_lines,
+        "do not lie parallel to its other contours": outline.skew,
+    }
+    return [
+        CodedWarning(
+            "CONTOURS_LEFT_OUT",
+            f"Structure {roi.name!r}: contours that {fault} were left out ({count}).",
+        )
+        for fault, count in skipped.items()
+        if count
+    ]
 
 
 def _list_rois(structure_set: StructureSet) -> dict[int, _Roi]:
@@ -152,6 +187,7 @@ def _add_contour(roi: _Roi, contour: Dataset) -> None:
         roi.points_mm += list(found)
     elif kind in ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR", "INTERPOLATED_PLANAR", ""):
         roi.loops.append(found)
+        roi.cancels_by_design |= kind == "CLOSEDPLANAR_XOR"
     elif kind in ("OPEN_PLANAR", "OPEN_NONPLANAR"):
         roi.open_lines += 1
     else:

@@ -15,7 +15,7 @@ from ffmservice.intake.dicom.frames import Frame, read_frames, stated_spacing_mm
 from ffmservice.intake.dicom.pixels import iter_pixels
 from ffmservice.intake.dicom.structure_sets import Drawn, StructureSet
 from ffmservice.intake.dicom.values import items, text
-from ffmservice.intake.slabs import Slicing, VoxelBudget, slab_bounds, solid_structure, stack_slabs
+from ffmservice.intake.slabs import Slabs, Slicing, VoxelBudget, slab_bounds, solid_structure
 from ffmservice.intake.stack import Plane, by_depth
 
 
@@ -131,4 +131,5 @@ def _join(
     cropped = Plane(origin_mm, plane.axes, plane.spacing_mm, (rows, columns))
     levels_mm = depths_mm[[place[0] for place in places]]
     bounds_mm = slab_bounds(levels_mm, plane.normal, slicing, sparse=False)
-    return stack_slabs(sections, bounds_mm, cropped, budget)
+    slabs = Slabs(bounds_mm, cropped, budget)
+    return Volume(slabs.spread(sections), slabs.grid)

@@ -86,7 +86,8 @@ def with_pilot_isocenter(case: Case) -> Case:
 
 def _find(catalog: Catalog, selection: Selection) -> tuple["RawPilot | Series", list[str]]:
     """The pilot, and warnings of what might have been meant instead."""
-    others = catalog.rt_images or catalog.localizers or catalog.not_dicom
+    stack = catalog.image_files or catalog.has_rtk_geometry
+    others = catalog.rt_images or catalog.localizers or stack
     if not others and selection.pilot.kind == "auto" and not selection.pilot.projections:
         return choose_pilot(catalog, selection), []
     from ffmservice.intake.pilots.finding import find_raw_pilot, unused_localizers  # slow to import
