@@ -59,6 +59,8 @@ class Structure:
     points_mm: tuple[Vector3, ...] = ()
     role: str = ""
     """DICOM's RT ROI Interpreted Type, such as EXTERNAL, PTV or SUPPORT."""
+    from_mask_file: bool = False
+    """Then "mask" in its name is the kind of file, and no device."""
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from typing import Any
 from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress, part, silent
 from ffmservice.core.warnings import CodedWarning, code_of
-from ffmservice.dose.organs.naming import assign_tissues
+from ffmservice.dose.organs.findings import preview_tissues
+from ffmservice.dose.organs.naming import Assignment, assign_tissues
 from ffmservice.geometry.case import Isocenter, Patient, Structure
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.intake import structures
@@ -53,6 +54,7 @@ class _Findings:
     uses: dict[Listed, str] = field(default_factory=dict)
     obstacle: InputError | None = None
     pilot: dict[str, Any] | None = None
+    assignments: list[Assignment] | None = None
 
 
 def inspect_inputs(
@@ -97,6 +99,8 @@ def _as_case(
     found = _Findings(
         list(case.structures), list(case.isocenters), case.sensitivity, list(case.warnings), uses
     )
+    found.assignments, notes = preview_tissues(case)
+    found.warnings += notes
     found.pilot = _grid(case.ct.grid) | {
         "kind": case.pilot.kind,
         "isocenter_mm": case.pilot.isocenter_mm and list(case.pilot.isocenter_mm),
@@ -145,8 +149,8 @@ def _describe(catalog: Catalog, found: _Findings) -> dict[str, Any]:
         ]
 
     obstacle, sensitivity = found.obstacle, found.sensitivity
-    assignments = assign_tissues(found.structures)
     warnings = list(dict.fromkeys(found.warnings))
+    assignments = found.assignments or assign_tissues(found.structures)
     return {
         "plannable": obstacle is None,
         "obstacle": obstacle and {"reason": obstacle.reason, "message": obstacle.message},

@@ -1,5 +1,6 @@
 """Structures from mask files."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -40,9 +41,10 @@ def structure_in(image: Volume, name: str, label: int | None, file_name: str) ->
         raise not_finite(file_name)
     inside = values != 0 if label is None else values == label
     if not inside.any():
-        return Structure(name)
+        return Structure(name, from_mask_file=True)
     part = Volume(values if label is None else inside, image.grid).cropped(inside)
-    return solid_structure(name, Volume(_coverage(part.values, name, file_name), part.grid))
+    coverage = Volume(_coverage(part.values, name, file_name), part.grid)
+    return replace(solid_structure(name, coverage), from_mask_file=True)
 
 
 def _coverage(values: Array, name: str, file_name: str) -> Array:

@@ -65,7 +65,7 @@ def prepare_anatomy(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisit
     )
     organs = dict(sensitivity.organs)
     organs |= {name: sensitivity.organ(name) for name in options.limits.organ_mean_mgy}
-    prior, user_sensitivity = options.prior, sensitivity.steering
+    prior, user_sensitivity = options.prior, sensitivity.user_sensitivity
     named = [*options.limits.voxel_max_mgy, *prior.known_structures, *prior.uncertainty_hu]
     anatomy = Anatomy(
         patient=case.patient,

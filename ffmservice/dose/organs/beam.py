@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.dose.organs.sensitivity import Organ, Sensitivity
 from ffmservice.dose.organs.tissues import TISSUES
 from ffmservice.geometry.grid import Volume
@@ -30,15 +31,24 @@ def beam_warnings(
         if (TISSUES[name].weight >= _SENSITIVE_WEIGHT or name == "lenses")
         and share_in_beam(organ) > _LEAST_SHARE_IN_BEAM
     ]
-    warnings = []
+    warnings: list[str] = []
     if missing:
         warnings.append(
-            f"Sensitive organs probably lie in the beam but have no contour: {', '.join(missing)}. "
-            "They are placed where an average adult has them; contour them to spare them better."
+            CodedWarning(
+                "ORGANS_UNCONTOURED",
+                "Sensitive organs probably lie in the beam but have no contour: "
+                f"{', '.join(missing)}. They are placed where an average adult has them; contour "
+                "them to spare them better.",
+            )
         )
     lungs = sensitivity.organs.get("lungs")
     if lungs and lungs.source == "hu" and share_in_beam(lungs) > _LEAST_SHARE_IN_BEAM:
-        warnings.append("The lungs lie in the beam but have no contour; they were found by HU.")
+        warnings.append(
+            CodedWarning(
+                "LUNGS_UNCONTOURED",
+                "The lungs lie in the beam but have no contour; they were found by HU.",
+            )
+        )
 
     lower_mm, upper_mm = sensitivity.cut_ends_mm
     gaps_mm = {
@@ -48,13 +58,20 @@ def beam_warnings(
     for end, gap_mm in gaps_mm.items():
         if gap_mm < -0.5:
             warnings.append(
-                f"The beam reaches {-gap_mm:.0f} mm past the {end} end of the CT. The patient is "
-                "taken to go on like the last slice, and organ doses and limits leave that part "
-                "out; use a longer CT or a shorter scan range."
+                CodedWarning(
+                    "BEAM_PAST_CT",
+                    f"The beam reaches {-gap_mm:.0f} mm past the {end} end of the CT. The patient "
+                    "is taken to go on like the last slice, and organ doses and limits leave that "
+                    "part out; use a longer CT or a shorter scan range.",
+                )
             )
         elif gap_mm < _SCATTER_REACH_MM:
             warnings.append(
-                f"The beam stops {abs(gap_mm):.0f} mm from the {end} end of the CT, so its scatter "
-                "reaches past that end and is not counted there. A longer CT would include it."
+                CodedWarning(
+                    "SCATTER_PAST_CT",
+                    f"The beam stops {abs(gap_mm):.0f} mm from the {end} end of the CT, so its "
+                    "scatter reaches past that end and is not counted there. A longer CT would "
+                    "include it.",
+                )
             )
     return warnings

@@ -10,6 +10,7 @@ from ffmservice.dose.organs.ends import CutEnds
 from ffmservice.dose.organs.oriented_ct import OrientedCt, shrunk
 from ffmservice.geometry.grid import Grid
 
+_RIM, _LEAST_RIM_SHARE = 0.92, 0.1
 _BONE_HU = (100.0, 200.0, 600.0, 1200.0, 2000.0, 2500.0)
 _BONE = (0.0, 1.0, 1.0, 1.0, 1.0, 0.0)
 _MARROW = (0.0, 1.0, 1.0, 0.2, 0.0, 0.0)
@@ -30,6 +31,8 @@ class Body:
     left: Array
     """[slices, rows] and [slices, columns]: -1 and 1 are the section's edges."""
     ends: CutEnds
+    fills_field_of_view: bool
+    """The image may show only some of the section, whose middle is then not the patient's."""
 
     def extent_mm(self, region: Region) -> Array:
         """The lower and upper end of `region`, measured from the first slice's centre."""
@@ -51,9 +54,18 @@ def describe_body(scan: OrientedCt, mask: Array, soft_organs: Array, ct: Grid) -
     area_mm2 = by_row.sum(axis=1) * row_mm * column_mm
     surface = mask & ~shrunk(mask)
     ends = CutEnds.of(scan, mask, ct)
-    return Body(
-        scan, mask, surface, bone, marrow, area_mm2, back_mm / depth_mm, left_mm / width_mm, ends
-    )
+    back, left = back_mm / depth_mm, left_mm / width_mm
+    fills = _reaches_rim(scan.grid, surface, ct)
+    return Body(scan, mask, surface, bone, marrow, area_mm2, back, left, ends, fills)
+
+
+def _reaches_rim(grid: Grid, surface: Array, ct: Grid) -> bool:
+    """Whether much of the surface is on the CT's edge, or on the circle that its slices hold."""
+    across = np.argsort(np.abs(ct.axes[:, 2]))[:2]
+    half = np.array(ct.shape)[across] / 2
+    indices = ct.to_index(grid.to_patient(np.argwhere(surface)[::7]))[:, across]
+    radii = np.linalg.norm((indices + 0.5) / half - 1, axis=1)
+    return bool(np.sum(radii > _RIM) > _LEAST_RIM_SHARE * len(radii))
 
 
 def _centered(counts: Array, step_mm: float) -> tuple[Array, Array]:

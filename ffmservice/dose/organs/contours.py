@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.dose.organs.naming import Assignment, Side
+from ffmservice.dose.organs.grammar import Side
+from ffmservice.dose.organs.naming import Assignment
 from ffmservice.dose.organs.oriented_ct import OrientedCt
+from ffmservice.dose.organs.tissues import WHOLE_PARTS
 from ffmservice.geometry.case import Structure
 from ffmservice.geometry.grid import Volume
 
@@ -47,10 +49,11 @@ class Contour:
     """All of it, also what lies beyond the scan."""
     part: str = ""
     side: Side = "both"
+    by_user: bool = False
 
     @property
     def is_piece(self) -> bool:
-        return self.part not in ("", "testes", "ovaries")
+        return self.part not in WHOLE_PARTS
 
 
 def volume_cc(coverage: Volume) -> float:
@@ -59,20 +62,22 @@ def volume_cc(coverage: Volume) -> float:
 
 def organ_contours(
     scan: OrientedCt, structures: Sequence[Structure], assignments: Sequence[Assignment]
-) -> list[Contour]:
-    return [
-        Contour(
+) -> dict[int, Contour]:
+    """The structures that have a tissue, by their index."""
+    return {
+        index: Contour(
             structure.name,
             match.tissue,
             Region.of(scan.covered(structure.coverage)),
             volume_cc(structure.coverage),
             match.part,
             match.side,
+            match.by_user,
         )
-        for structure, match in zip(structures, assignments, strict=True)
+        for index, (structure, match) in enumerate(zip(structures, assignments, strict=True))
         # A contour of the skin is as often the whole body, so skin always comes from the CT.
         if match.tissue and match.tissue != "skin" and structure.coverage is not None
-    ]
+    }
 
 
 def mask_of(

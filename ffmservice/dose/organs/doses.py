@@ -10,7 +10,7 @@ from ffmservice.core.arrays import Array
 from ffmservice.dose.organs.atlas import Atlas
 from ffmservice.dose.organs.body import Body
 from ffmservice.dose.organs.contours import Contour, Region, union
-from ffmservice.dose.organs.tissues import TISSUES, Site, Tissue, for_sex
+from ffmservice.dose.organs.tissues import SLIGHTEST_ADULT_MM2, TISSUES, Site, Tissue, for_sex
 from ffmservice.geometry.case import Sex
 
 Source = Literal["contour", "hu", "atlas"]
@@ -21,8 +21,6 @@ _LEAST_TUBE_SHARE = 0.5
 """A tube's contour that is lighter than this share of the reference is only a stretch of it."""
 _MOST_EXPOSED_SHARE = 0.03
 """A deep organ with more of itself on the body's surface is cut by the field of view."""
-_SLIGHTEST_ADULT_MM2 = 50_000.0
-"""A trunk with a smaller section is a child's, whose organs are lighter than the reference."""
 _LEAST_TRUNK_ORGAN_KG = 0.1
 _UNLIKELY = 0.02
 """Room left for an organ in bone, lung or another organ: small phantoms may offer no other."""
@@ -95,7 +93,7 @@ def _contoured(
     cut = any(body.ends.cut(region.core())) or (exposed and not tissue.superficial)
     # A body that the field of view cuts only looks small.
     if not exposed and tissue is not TISSUES["brain"] and reference_kg >= _LEAST_TRUNK_ORGAN_KG:
-        reference_kg *= min(1.0, float(body.area_mm2.max()) / _SLIGHTEST_ADULT_MM2) ** 1.5
+        reference_kg *= min(1.0, float(body.area_mm2.max()) / SLIGHTEST_ADULT_MM2) ** 1.5
     stretch = tissue.tubular and drawn_kg < _LEAST_TUBE_SHARE * reference_kg
 
     seen_cc = (

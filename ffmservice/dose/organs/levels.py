@@ -7,10 +7,10 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.dose.organs.body import Body
 from ffmservice.dose.organs.contours import Contour
-from ffmservice.dose.organs.tissues import HEIGHT_MM, PART_LEVELS_MM, TISSUES, for_sex
+from ffmservice.dose.organs.tissues import HEIGHT_MM, PART_LEVELS_MM, TISSUES, Levels, for_sex
 from ffmservice.geometry.case import Sex
 
-_HEAD_AREA_MM2 = 36_000.0
+HEAD_AREA_MM2 = 36_000.0
 _SKULL_SHARE = 0.1
 _SURELY_BONE_HU = 250.0
 """Above the shading of a CBCT."""
@@ -27,8 +27,8 @@ def slice_levels_mm(body: Body, contours: Sequence[Contour], sex: Sex | None) ->
     """The reference man's level at each of the slices' faces, or None if nothing tells."""
     scale = HEIGHT_MM[0] / for_sex(HEIGHT_MM, sex)
     marks = [mark for contour in contours for mark in _organ_marks(body, contour, scale)]
-    marks += _vertex_mark(body)
-    marks = marks or _skeleton_mark(body)
+    marks += vertex_mark(body)
+    marks = marks or skeleton_mark(body)
     if not marks:
         return None
     heights, levels = np.array(marks).T
@@ -40,16 +40,22 @@ def slice_levels_mm(body: Body, contours: Sequence[Contour], sex: Sex | None) ->
     return np.median(levels + scale * heights) - scale * faces_mm
 
 
-def _organ_marks(body: Body, contour: Contour, scale: float) -> list[tuple[float, float]]:
-    """(height in the scan, level) of the organ's ends, or of its middle if it shows neither."""
+def level_range_mm(contour: Contour) -> Levels | None:
+    """The top and bottom of the organ in the reference man, or None if it could be anywhere."""
     tissue = TISSUES[contour.tissue]
     if contour.part in PART_LEVELS_MM:
-        top, bottom = PART_LEVELS_MM[contour.part]
-    elif tissue.distributed:
+        return PART_LEVELS_MM[contour.part]
+    if tissue.distributed:
+        return None
+    tops, bottoms = zip(*(site.levels_mm for site in tissue.sites), strict=True)
+    return min(tops), max(bottoms)
+
+
+def _organ_marks(body: Body, contour: Contour, scale: float) -> list[tuple[float, float]]:
+    """(height in the scan, level) of the organ's ends, or of its middle if it shows neither."""
+    if not (levels_mm := level_range_mm(contour)):
         return []
-    else:
-        top = min(site.levels_mm[0] for site in tissue.sites)
-        bottom = max(site.levels_mm[1] for site in tissue.sites)
+    top, bottom = levels_mm
     low, high = body.extent_mm(contour.region)
     cuts = body.ends.cut(contour.region.core())
     seen_cc = contour.region.shares.sum() * body.scan.grid.voxel_volume_mm3 / 1000
@@ -64,20 +70,20 @@ def _organ_marks(body: Body, contour: Contour, scale: float) -> list[tuple[float
 def _is_skull(body: Body) -> Array:
     """The slices that are as small and as bony as a head's."""
     bone_mm2 = body.bone.sum(axis=(1, 2)) * body.scan.grid.spacing_mm[1:].prod()
-    return (body.area_mm2 < _HEAD_AREA_MM2) & (bone_mm2 > _SKULL_SHARE * body.area_mm2)
+    return (body.area_mm2 < HEAD_AREA_MM2) & (bone_mm2 > _SKULL_SHARE * body.area_mm2)
 
 
-def _vertex_mark(body: Body) -> list[tuple[float, float]]:
+def vertex_mark(body: Body) -> list[tuple[float, float]]:
     """The top of the head: the body tapers to an end, and a skull lies below it."""
     step_mm = body.scan.grid.spacing_mm[0]
     top = int(np.flatnonzero(body.area_mm2)[-1])
     below = slice(max(0, top - round(80 / step_mm)), top + 1)
     areas = body.area_mm2[below]
-    tapers = areas[-2:].max() < 0.4 * areas.max() and areas.max() > 0.3 * _HEAD_AREA_MM2
+    tapers = areas[-2:].max() < 0.4 * areas.max() and areas.max() > 0.3 * HEAD_AREA_MM2
     return [((top + 0.5) * step_mm, 0.0)] if tapers and _is_skull(body)[below].mean() > 0.7 else []
 
 
-def _skeleton_mark(body: Body) -> list[tuple[float, float]]:
+def skeleton_mark(body: Body) -> list[tuple[float, float]]:
     """Without lungs or contours: a head, a pelvis with bone far out, or an abdomen with a spine."""
     heights_mm = np.arange(len(body.mask)) * body.scan.grid.spacing_mm[0]
     present = body.area_mm2 > 0
@@ -86,7 +92,7 @@ def _skeleton_mark(body: Body) -> list[tuple[float, float]]:
         return [(float(heights_mm[skull].mean()), _HEAD_LEVEL_MM)]
     surely_bone = (body.bone > 0) & (body.scan.hu > _SURELY_BONE_HU)
     bone = surely_bone.sum(axis=1) * body.scan.grid.spacing_mm[1:].prod()
-    is_trunk = np.median(body.area_mm2[present]) > _HEAD_AREA_MM2
+    is_trunk = np.median(body.area_mm2[present]) > HEAD_AREA_MM2
     if not is_trunk or np.median(bone.sum(axis=1)[present]) < _SPINE_MM2:
         return []
     sides_mm2 = [(bone * (np.abs(body.left - out) < 0.25)).sum(axis=1) for out in (-0.55, 0.55)]

@@ -1,27 +1,20 @@
 """The sensitivity map: the effective dose of a joule absorbed in each voxel."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError, unknown_choice
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.dose.organs.atlas import Atlas
-from ffmservice.dose.organs.body import Body, describe_body
-from ffmservice.dose.organs.contours import (
-    Contour,
-    Region,
-    mask_of,
-    organ_contours,
-    union,
-    volume_cc,
-)
+from ffmservice.dose.organs.contours import Contour, Region, union, volume_cc
 from ffmservice.dose.organs.doses import Source, TissueDose, tissue_doses
+from ffmservice.dose.organs.findings import find_organs
 from ffmservice.dose.organs.levels import slice_levels_mm
 from ffmservice.dose.organs.naming import Assignment, assign_tissues, find_name
 from ffmservice.dose.organs.oriented_ct import OrientedCt
-from ffmservice.dose.organs.segmentation import find_body, find_lungs
 from ffmservice.dose.organs.tissues import TISSUES
 from ffmservice.dose.organs.user_map import fit_user_map
 from ffmservice.geometry.case import Case, Sex, Structure
@@ -50,7 +43,7 @@ class Sensitivity:
     """Of every voxel, the couch's too."""
     effective_sv_per_j: Array
     """What mSv are reported from."""
-    steering: Array
+    user_sensitivity: Array
     """What the design spends: the same array, unless the user has weighted something."""
     organs: dict[str, Organ]
     uncontoured: dict[str, Organ]
@@ -86,15 +79,20 @@ def build_sensitivity(
             "The sensitivity is said to be absolute, but no map was given. Give one, or leave "
             "out sensitivity_absolute.",
         )
-    assignments = assign_tissues(case.structures, tissues)
     scan = OrientedCt.of(hu, table)
-    body, contours, warnings = _survey(case, scan, assignments)
+    found = find_organs(case, scan, assign_tissues(case.structures, tissues))
+    body, contours, assignments = found.body, found.contours, found.assignments
+    warnings = list(found.warnings)
     sex = _sex(sex or case.patient.sex, contours, warnings)
     levels_mm = slice_levels_mm(body, contours, sex)
     if levels_mm is None:
         warnings.append(
-            "Neither contours nor CT numbers tell which part of the body this is, so all tissue "
-            "has the whole body's mean sensitivity. Contour an organ, or give a sensitivity map."
+            CodedWarning(
+                "BODY_PART_UNKNOWN",
+                "Neither contours nor CT numbers tell which part of the body this is, so all "
+                "tissue has the whole body's mean sensitivity. Contour an organ, or give a "
+                "sensitivity map.",
+            )
         )
     doses = tissue_doses(body, contours, Atlas(body, levels_mm, sex), sex)
     organs = {name: _tissue_organ(scan, dose) for name, dose in doses.items()}
@@ -104,30 +102,30 @@ def build_sensitivity(
     for name, organ in organs.items():
         effective.ravel()[organ.voxels] += weights[name] * organ.gy_per_j
 
-    steering = effective
+    user_sensitivity = effective
     if case.sensitivity is not None:
         icrp = effective.ravel()[scan.original_index]
         fitted, notes = fit_user_map(case.sensitivity, scan, body.mask, icrp, absolute)
-        steering = scan.restored(fitted)
-        effective = steering if absolute else effective
+        user_sensitivity = scan.restored(fitted)
+        effective = user_sensitivity if absolute else effective
         warnings += notes
         weights = {}
     if structure_weights:
         chosen = {n: _named(n, case.structures, organs, scan) for n in structure_weights}
         tissue_of = {name: name for name in organs} | {a.structure: a.tissue for a in assignments}
-        steering = steering.copy()
+        user_sensitivity = user_sensitivity.copy()
         for tissue, weight in weights.items():
             own = [organ for name, organ in chosen.values() if tissue_of[name] == tissue]
-            _withdraw(steering, organs[tissue], weight, own)
+            _withdraw(user_sensitivity, organs[tissue], weight, own)
         for asked, (name, organ) in chosen.items():
-            steering.ravel()[organ.voxels] += structure_weights[asked] * organ.gy_per_j
+            user_sensitivity.ravel()[organ.voxels] += structure_weights[asked] * organ.gy_per_j
             organs.setdefault(name, organ)
 
     return Sensitivity(
         body=scan.restored(body.mask),
         mass_kg=scan.restored(scan.mass_kg),
         effective_sv_per_j=effective,
-        steering=steering,
+        user_sensitivity=user_sensitivity,
         organs=organs,
         uncontoured={
             name: _organ(scan, dose.estimated, dose.whole_kg, "atlas")
@@ -145,31 +143,6 @@ def build_sensitivity(
     )
 
 
-def _survey(
-    case: Case, scan: OrientedCt, assignments: Sequence[Assignment]
-) -> tuple[Body, list[Contour], list[str]]:
-    """The body, the contours inside it with any lungs found by HU, and warnings."""
-    drawn = organ_contours(scan, case.structures, assignments)
-    organs = union([c.region for c in drawn if not TISSUES[c.tissue].distributed], scan) > 0.5
-    outline = mask_of("outline", scan, case.structures, assignments)
-    equipment = mask_of("equipment", scan, case.structures, assignments)
-    mask = find_body(scan, case.patient.position, outline, equipment, organs)
-    contours, warnings = [], []
-    for contour in drawn:
-        inside = replace(contour, region=contour.region.within(mask))
-        if len(inside.region.voxels):
-            contours.append(inside)
-        elif contour.volume_cc:
-            warnings.append(f"{contour.name!r} lies outside the scanned body, and was not used.")
-    lung_sides = {c.side for c in contours if c.tissue == "lungs" and not c.is_piece}
-    if not lung_sides >= {"left", "right"} and (lungs := find_lungs(scan, mask)).any():
-        known = union([c.region for c in contours if c.tissue == "lungs"], scan) > 0
-        if "both" not in lung_sides or known[lungs].mean() < 0.7:
-            found_cc = volume_cc(Volume(lungs, scan.grid))
-            contours.append(Contour("", "lungs", Region.of(lungs), found_cc))
-    return describe_body(scan, mask, organs, case.ct.grid), contours, warnings
-
-
 def _sex(stated: Sex | None, contours: Sequence[Contour], warnings: list[str]) -> Sex | None:
     by_part: dict[str, Sex] = {"testes": "male", "ovaries": "female"}
     shown = {
@@ -179,7 +152,11 @@ def _sex(stated: Sex | None, contours: Sequence[Contour], warnings: list[str]) -
     }
     if stated:
         warnings += [
-            f"The patient is taken to be {stated}, yet has the structure {name!r}. Check the sex."
+            CodedWarning(
+                "SEX_CONTRADICTED",
+                f"The patient is taken to be {stated}, yet has the structure {name!r}. Check the "
+                "sex.",
+            )
             for sex, name in shown.items()
             if sex != stated
         ]
@@ -187,8 +164,11 @@ def _sex(stated: Sex | None, contours: Sequence[Contour], warnings: list[str]) -
     if len(shown) == 1:
         return next(iter(shown))
     warnings.append(
-        "The patient's sex is not known, so organs are the mean of a man's and a woman's. "
-        "Give the sex to place breasts and gonads better."
+        CodedWarning(
+            "SEX_UNKNOWN",
+            "The patient's sex is not known, so organs are the mean of a man's and a woman's. "
+            "Give the sex to place breasts and gonads better.",
+        )
     )
     return None
 
@@ -229,13 +209,13 @@ def _named(
     return name, _organ(scan, gy_per_j, whole_kg, "contour")
 
 
-def _withdraw(steering: Array, tissue: Organ, weight: float, weighted: Sequence[Organ]) -> None:
+def _withdraw(sv_per_j: Array, tissue: Organ, weight: float, weighted: Sequence[Organ]) -> None:
     """Take a tissue's own weight out of the structures that the user has given another."""
     if not weighted:
         return
-    inside = np.zeros(steering.size, np.float32)
+    inside = np.zeros(sv_per_j.size, np.float32)
     for organ in weighted:
         per_j = organ.gy_per_j * (organ.mass_kg / tissue.mass_kg)
         inside[organ.voxels] = np.maximum(inside[organ.voxels], per_j)
     taken = weight * np.minimum(tissue.gy_per_j, inside[tissue.voxels])
-    steering.ravel()[tissue.voxels] = np.maximum(steering.ravel()[tissue.voxels] - taken, 0)
+    sv_per_j.ravel()[tissue.voxels] = np.maximum(sv_per_j.ravel()[tissue.voxels] - taken, 0)

@@ -14,6 +14,8 @@ BySex = tuple[float, float]
 
 BODY_MASS_KG: BySex = (73.0, 60.0)
 HEIGHT_MM: BySex = (1760.0, 1630.0)
+SLIGHTEST_ADULT_MM2 = 50_000.0
+"""A trunk with a smaller section is a child's, whose organs are lighter than the reference."""
 _REMAINDER = 0.12 / 13
 
 
@@ -165,3 +167,11 @@ PART_LEVELS_MM: dict[str, Levels] = {
     "ovaries": (780, 820),
 }
 """Parts of a tissue that tell where in the body they are."""
+
+WHOLE_PARTS = ("", "testes", "ovaries")
+"""The parts that are all of their tissue."""
+
+
+def spoken(tissue: str) -> str:
+    """A tissue's or a part's id, as words for a message."""
+    return tissue.replace("_", " ")

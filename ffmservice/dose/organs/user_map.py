@@ -4,6 +4,7 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.dose.organs.oriented_ct import OrientedCt
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.resampling import resample
@@ -47,21 +48,31 @@ def fit_user_map(
     mass_kg = scan.mass_kg[body].astype(float)
     sv_per_gy = float(filled @ mass_kg)
 
-    warnings = []
+    warnings: list[str] = []
     if (left_out := 1 - covered.mean()) > _NOTICEABLE_SHARE:
         used = "the ICRP 103 values" if absolute else f"its typical value, {typical:.3g}"
         warnings.append(
-            f"The sensitivity map leaves out {left_out:.1%} of the body; those voxels get {used}."
+            CodedWarning(
+                "SENSITIVITY_GAPS",
+                f"The sensitivity map leaves out {left_out:.1%} of the body; those voxels get "
+                f"{used}.",
+            )
         )
     if (free := np.mean(filled == 0)) > _MOST_FREE_SHARE:
         warnings.append(
-            f"The sensitivity map is zero in {free:.0%} of the body, so the design takes dose "
-            "there to be free. Use NaN for voxels that should get a default."
+            CodedWarning(
+                "SENSITIVITY_ZERO",
+                f"The sensitivity map is zero in {free:.0%} of the body, so the design takes dose "
+                "there to be free. Use NaN for voxels that should get a default.",
+            )
         )
     if absolute and not _PLAUSIBLE_SV_PER_GY[0] < sv_per_gy < _PLAUSIBLE_SV_PER_GY[1]:
         warnings.append(
-            f"By the absolute sensitivity map, 1 mGy all over the scan is {sv_per_gy:.3g} mSv. "
-            "Check that its unit is Sv per joule."
+            CodedWarning(
+                "SENSITIVITY_UNIT_DOUBTFUL",
+                f"By the absolute sensitivity map, 1 mGy all over the scan is {sv_per_gy:.3g} mSv. "
+                "Check that its unit is Sv per joule.",
+            )
         )
     result = np.zeros(scan.grid.shape, np.float32)
     result[body] = filled if absolute else filled * (icrp_sv_per_j[body] @ mass_kg) / sv_per_gy

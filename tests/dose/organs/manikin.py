@@ -1,5 +1,7 @@
 """An adult of ellipsoids and cylinders, with the top of the head at z = 0."""
 
+import functools
+
 import numpy as np
 
 from ffmservice.dose.organs.sensitivity import build_sensitivity
@@ -8,10 +10,10 @@ from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.physics.hounsfield import read_hounsfield_table
 
 TABLE = read_hounsfield_table()
-VOXEL_MM = 5.0
-GRID = Grid.centered((356, 64, 96), VOXEL_MM, (0, 10, -880))
+VOXEL_MM = (10.0, 5.0, 5.0)
+GRID = Grid.centered((180, 64, 96), VOXEL_MM, (0, 10, -880))
 Z, Y, X = (
-    GRID.to_patient((0, 0, 0))[2 - axis] + VOXEL_MM * index
+    GRID.to_patient((0, 0, 0))[2 - axis] + VOXEL_MM[axis] * index
     for axis, index in enumerate(np.indices(GRID.shape, sparse=True))
 )
 
@@ -81,3 +83,9 @@ def build(case, hu=None, sex=None, tissues=(), weights=(), absolute=False):
         structure_weights=dict(weights),
         absolute=absolute,
     )
+
+
+@functools.cache
+def plain(names=(), top=-200, bottom=-700):
+    """The map of an unchanged manikin, which many tests share and none may alter."""
+    return build(manikin(names, top, bottom))

@@ -5,6 +5,7 @@ import pytest
 
 from ffmservice.core.errors import InputError
 from ffmservice.dose.organs.naming import assign_tissues
+from ffmservice.dose.organs.terms import TERMS
 from ffmservice.dose.organs.tissues import TISSUES
 from ffmservice.geometry.case import Structure
 
@@ -49,6 +50,48 @@ def test_clinical_names(tissue):
     assert {name: assign(name).tissue for name in names} == dict.fromkeys(names, tissue)
 
 
+@pytest.mark.parametrize(
+    ("tissue", "names"),
+    [
+        (None, "SPINAL_CORDprv|Spinal Cor|Samen Blase|Shoulder blad|Para thyroid|Sigmoid sinus"),
+        (None, "Lt Pros|Hip Pros|Rect_L|L Cor|Heart Liver|Bladder/Rectum|Non lung|Not Heart"),
+        (None, "liver_lesions|lung_nodules|brain_aneurysm|Breast_Cavity_L|Lung^tumor|BM 2"),
+        (None, "Thyroid_Cart|sterno_thyroid_left|Thyroid shield|Herz Schrittmacher|Breast nipple"),
+        (None, "Stomach_PRVxx|lung_airways|Mouth piece|Hip replacement|Breast mask|Lung 肿瘤"),
+        ("gall_bladder", "Gallblåsa|Gall-bladder|Gallenblase|Galle Blase"),
+        ("salivary_glands", "R sub mandibular|Gl_Submandibula_R"),
+        ("colon", "Intestino grosso|O_Rectum|Rectum (AI)"),
+        ("liver", "Liver-Gallbladder|Liver minus tumor|Foie sain"),
+        ("small_intestine", "BowelBag-Colon|Bowel_NOS"),
+        ("lymph_nodes", "LN_Neck_V_L|Submandibular node|Breast LN"),
+        ("lungs", "Lunga hö|Lunge_sin|Lung_L_v2|Rt Lung 4D|Lung-Heart|mask_Lung_L"),
+        ("adrenals", "Nebenniere re|Neben Niere"),
+    ],
+)
+def test_the_whole_name_decides(tissue, names):
+    names = names.split("|")
+    assert {name: assign(name).tissue for name in names} == dict.fromkeys(names, tissue)
+
+
+def test_any_organ_with_an_unknown_word_is_left_out_and_the_word_is_named():
+    for term in TERMS:
+        for phrase in term.phrases:
+            name = " ".join(sorted(phrase))
+            assert assign(name).tissue == term.tissue, name
+            found = assign(f"{name} xyzzy")
+            assert found.tissue is None
+            assert "'xyzzy'" in found.reason
+
+
+def test_mask_is_a_device_only_outside_a_mask_files_name():
+    def kinds(**origin):
+        names = "mask", "mask_ROI", "mask_BODY", "Lung mask", "mask_Couch"
+        return [each.kind for each in assign_tissues([Structure(it, **origin) for it in names])]
+
+    assert kinds(from_mask_file=True) == ["other", "other", "outline", "organ", "equipment"]
+    assert kinds() == ["equipment", "equipment", "outline", "other", "equipment"]
+
+
 def test_every_tissue_is_found_by_its_own_id():
     assert [assign(tissue).tissue for tissue in TISSUES] == list(TISSUES)
 
@@ -62,6 +105,9 @@ def test_sides_and_parts():
     sides = [assign(name).side for name in ("Lt Lung", "LUNGR", "Lungs", "Lung ipsi", "Lung L+R")]
     assert sides == ["left", "right", "both", "one", "both"]
     assert [assign(name).part for name in ("Colon", "Rectum", "Liver~")] == ["", "rectum", "other"]
+    pieces = "upper_jawbone", "Liver seg 4", "Liver_R", "Heart_LV", "Brain-Brainstem"
+    assert [assign(name).part for name in pieces] == ["other"] * 5
+    assert assign("lower_jawbone").part == "mandible"
 
 
 def test_the_dicom_type_counts():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from ffmservice.core.errors import InputError
+from ffmservice.core.warnings import UNCODED, code_of
 from ffmservice.dose.organs.beam import beam_warnings
 from ffmservice.geometry.case import Case, Structure
 from ffmservice.geometry.grid import Grid, Volume
@@ -21,6 +22,7 @@ from tests.dose.organs.manikin import (
     column,
     ellipsoid,
     manikin,
+    plain,
     structure,
 )
 
@@ -52,16 +54,16 @@ def center_mm(found, case, name):
     ("sex", "names"), [("male", tuple(ORGANS)), ("female", ("Lung_L",)), (None, ())]
 )
 def test_one_mgy_all_over_is_one_msv(sex, names):
-    found = build(manikin(names, 10, -1770, sex=sex))
+    found = build(manikin(names, 20, -1780, sex=sex))
     assert msv_per_mgy(found) == pytest.approx(1, abs=0.02)
     for name, organ in found.organs.items():
         assert share_in_scan(found, organ) == pytest.approx(1, abs=0.06), name
-    assert found.steering is found.effective_sv_per_j
+    assert found.user_sensitivity is found.effective_sv_per_j
     assert found.cut_ends_mm[1] is None
 
 
 def test_a_whole_organ_has_its_weight_over_its_own_mass():
-    found = build(manikin((*LUNGS, "Liver")))
+    found = plain((*LUNGS, "Liver"))
     assert found.organs["lungs"].mass_kg == pytest.approx(2 * LUNG_KG, rel=0.01)
     assert found.organs["liver"].mass_kg == pytest.approx(LIVER_KG, rel=0.01)
     in_lung = np.median(found.effective_sv_per_j[chest(ORGANS["Lung_R"])])
@@ -96,7 +98,7 @@ def test_an_organ_drawn_twice_counts_once():
         structure("Lungs-GTV", both & (Z > -450)),
         structure("Liver_PRV", ellipsoid((-60, -10, -585), (95, 75, 65))),
     ]
-    once, twice = build(manikin(LUNGS)), build(manikin(LUNGS, extra=copies))
+    once, twice = plain(LUNGS), build(manikin(LUNGS, extra=copies))
     np.testing.assert_allclose(twice.effective_sv_per_j, once.effective_sv_per_j, rtol=1e-4)
 
 
@@ -147,14 +149,14 @@ def test_organs_without_contours_lie_where_they_should():
     ],
 )
 def test_the_region_is_told_from_the_skeleton(top, bottom, present, absent):
-    found = build(manikin((), top, bottom))
+    found = plain((), top, bottom)
     organs = found.organs
     assert share_in_scan(found, organs[present]) > 0.6
     assert absent not in organs
 
 
 def test_marrow_lies_in_bone_and_by_site():
-    found = build(manikin(LUNGS, 10, -1770))
+    found = build(manikin(LUNGS, 20, -1780))
     marrow = found.organs["red_marrow"]
     shares = marrow.gy_per_j * found.mass_kg.ravel()[marrow.voxels]
     z_mm = np.broadcast_to(Z, GRID.shape).ravel()[marrow.voxels]
@@ -175,7 +177,9 @@ def test_any_order_of_axes_gives_the_same_map():
     grid = case.ct.grid
     shape = tuple(grid.shape[axis] for axis in (2, 0, 1))
     center = grid.corners_mm().mean(axis=0)
-    turned = Grid.centered(shape, 5.0, center, ((-1, 0, 0), (0, 0, -1), (0, 1, 0)))
+    turned = Grid.centered(
+        shape, grid.spacing_mm[[2, 0, 1]], center, ((-1, 0, 0), (0, 0, -1), (0, 1, 0))
+    )
     found = build(case, Volume(resample(case.ct, turned), turned))
     back = resample(Volume(found.effective_sv_per_j, turned), grid)
     np.testing.assert_allclose(back, build(case).effective_sv_per_j, rtol=1e-3, atol=1e-7)
@@ -230,7 +234,7 @@ def test_an_empty_scan_is_refused():
 
 
 def test_a_single_slice():
-    found = build(manikin(LUNGS, -405, -410))
+    found = build(manikin(LUNGS, -400, -410))
     assert 0 < msv_per_mgy(found) < 0.03
 
 
@@ -247,12 +251,12 @@ def test_the_sex_is_stated_or_inferred_or_both():
 
 def test_a_weight_replaces_the_tissues_own_and_leaves_the_msv_alone():
     case = manikin((*LUNGS, "Liver", "Pacemaker"))
-    plain = build(case)
+    usual = build(case)
     same = build(case, weights={"Liver": 0.04, "lungs": 0.12})
-    np.testing.assert_allclose(same.steering, plain.steering, rtol=1e-3, atol=1e-7)
+    np.testing.assert_allclose(same.user_sensitivity, usual.user_sensitivity, rtol=1e-3, atol=1e-7)
     raised = build(case, weights={"liver": 0.5, "pacemaker": 0.2})
-    np.testing.assert_array_equal(raised.effective_sv_per_j, plain.effective_sv_per_j)
-    added = (raised.steering - plain.steering) * plain.mass_kg
+    np.testing.assert_array_equal(raised.effective_sv_per_j, usual.effective_sv_per_j)
+    added = (raised.user_sensitivity - usual.user_sensitivity) * usual.mass_kg
     assert added[chest(ORGANS["Liver"])].sum() == pytest.approx(0.46, rel=1e-3)
     assert added[chest(ORGANS["Pacemaker"])].sum() == pytest.approx(0.2, rel=1e-3)
     assert added.sum() == pytest.approx(0.66, rel=1e-3)
@@ -276,20 +280,20 @@ def user_map(values):
 def test_a_relative_map_steers_and_gaps_get_a_default(scale):
     values = np.where(Z < -600, np.nan, np.where(ORGANS["Lung_L"], 5, 1)) * scale
     found = build(manikin(LUNGS, sensitivity=user_map(values)))
-    np.testing.assert_array_equal(
-        found.effective_sv_per_j, build(manikin(LUNGS)).effective_sv_per_j
-    )
-    ratios = found.steering[found.body] / found.steering[found.body].min()
+    np.testing.assert_array_equal(found.effective_sv_per_j, plain(LUNGS).effective_sv_per_j)
+    ratios = found.user_sensitivity[found.body] / found.user_sensitivity[found.body].min()
     np.testing.assert_allclose(ratios, np.where(chest(ORGANS["Lung_L"]), 5, 1)[found.body], 1e-4)
     assert "leaves out 22." in found.warnings[0]
 
 
 def test_an_absolute_map_gives_the_msv():
     found = build(manikin(sensitivity=user_map(np.where(Z < -600, np.nan, 0.02))), absolute=True)
-    assert found.steering is found.effective_sv_per_j
+    assert found.user_sensitivity is found.effective_sv_per_j
     gap = chest(np.broadcast_to(Z < -600, GRID.shape))
-    np.testing.assert_allclose(found.steering[found.body & ~gap], 0.02, rtol=1e-5)
-    np.testing.assert_allclose(found.steering[gap], build(manikin()).steering[gap], rtol=1e-5)
+    np.testing.assert_allclose(found.user_sensitivity[found.body & ~gap], 0.02, rtol=1e-5)
+    np.testing.assert_allclose(
+        found.user_sensitivity[gap], plain().user_sensitivity[gap], rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -307,9 +311,12 @@ def test_useless_maps_are_refused(given, message):
 
 
 def test_beam_warnings():
+    ct = manikin((), 20, -760).ct
+
     def warnings(names, beam_z_mm):
-        case = manikin(names, 10, -760)
-        return " ".join(beam_warnings(build(case), case.ct, beam_z_mm))
+        found = beam_warnings(plain(names, 20, -760), ct, beam_z_mm)
+        assert UNCODED not in map(code_of, found)
+        return " ".join(found)
 
     assert "stomach" in warnings((*LUNGS, "Liver"), (-600, -540))
     assert "liver" not in warnings((*LUNGS, "Liver"), (-600, -540))
