@@ -158,7 +158,8 @@ def _file_away(catalog: Catalog, file: DicomFile, frame_of_image: dict[str, str]
             catalog.rt_images.append(file)
         case Kind.STRUCTURE_SET | Kind.SEGMENTATION:
             catalog.structure_sets.append(describe_structure_set(file))
-        case Kind.PLAN:
+        # The plan that is written beside an imaging dose says nothing of the treatment.
+        case Kind.PLAN if text(file.header, "Manufacturer") != "ffmservice":
             catalog.plans.append(read_rt_plan(file))
         case Kind.REGISTRATION | Kind.DEFORMABLE_REGISTRATION:
             catalog.registrations.append(read_registration(file, frame_of_image))

@@ -131,6 +131,9 @@ def test_both_objects_join_the_study_of_the_ct(tmp_path, name, patient_id):
     for each in map(pydicom.dcmread, written):
         assert {keyword: str(each[keyword].value) for keyword in stated} == stated
     assert findings("dcentvfy", path, *written) == []
+    alone, with_export = read_case([tmp_path / "ct"]), read_case([tmp_path])
+    assert with_export.input_digests == alone.input_digests
+    assert with_export.warnings == alone.warnings
 
 
 def test_no_dose_at_all(tmp_path):
