@@ -248,7 +248,9 @@ class Schedule(_message.Message):
     """A helix's couch offset at its start and its end."""
     travel_end_mm: _builtins.float
     pitch_since_pilot_deg: _builtins.float
-    """How far the couch has turned the patient since the pilot, about IEC X, Y and Z."""
+    """How far the couch has turned the patient since the pilot, about IEC X, Y and Z. It counts
+    from a straight couch if the pilot's axes are fixed to the table top.
+    """
     roll_since_pilot_deg: _builtins.float
     rotation_since_pilot_deg: _builtins.float
     @_builtins.property

@@ -63,7 +63,7 @@ def test_that_origin_is_right_if_the_geometrys_offsets_make_up_for_it(tmp_path):
     ],
 )
 def test_a_geometry_that_does_not_fit_the_pixels_is_refused(tmp_path, stated, cause):
-    found = refusal(Scan(TURN).write_rtk(tmp_path, **stated))
+    found = refusal(Scan(TURN, rows=12).write_rtk(tmp_path, **stated))
     assert found.startswith("PILOT_GEOMETRY_INVALID") and cause in found
 
 
@@ -79,7 +79,6 @@ def test_a_body_that_no_human_has_is_refused(tmp_path, scale, cause):
 
 @pytest.mark.parametrize("stated", [True, False])
 def test_what_lies_behind_the_jaws_is_not_taken_for_air(tmp_path, stated):
-    narrow = read(Scan(TURN, columns=36).write_rtk(tmp_path / "narrow"))
     jaws = {"CollimationUInf": 72, "CollimationUSup": 72, "CollimationVInf": 1.79769313486232e308}
     folder = Scan(TURN).write_rtk(tmp_path / "jaws", **(jaws if stated else {}))
     write_stack(VALUES * (np.abs(np.arange(72) - 35.5) < 18), folder / STACK)
@@ -87,6 +86,7 @@ def test_what_lies_behind_the_jaws_is_not_taken_for_air(tmp_path, stated):
     assert warned(case.warnings, "truncated")
     assert warned(case.warnings, "behind the collimator") != stated
     if stated:
+        narrow = read(Scan(TURN, columns=36).write_rtk(tmp_path / "narrow"))
         assert np.allclose(case.ct.values, narrow.ct.values, atol=1)
     assert abs(rig.mean_hu(case.ct, rig.BODY[0], 20)) < 120
     assert rig.mean_hu(case.ct, (102, -25, 250)) > -400  # outside the open field
@@ -130,9 +130,7 @@ def test_a_lone_stack_is_the_pilot_whatever_it_is_called(tmp_path, name):
     ("wrong_deg", "align"), [(90, "auto"), (180, "auto"), (-45, "auto"), (90, "never")]
 )
 def test_projections_at_wrong_angles_are_never_merged(pilots, planning_ct, wrong_deg, align):
-    found = refusal(
-        pilots["rt-images"], planning_ct, source_angle_offset_deg=wrong_deg, align=align
-    )
+    found = refusal(pilots["stack"], planning_ct, source_angle_offset_deg=wrong_deg, align=align)
     assert found.startswith("PILOT_UNMATCHED") and "source_angle_offset_deg" in found
 
 

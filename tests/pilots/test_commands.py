@@ -29,6 +29,11 @@ KINDS = {
 QUICK = "--scanner", "truebeam-thorax", "--voxel-mm", 30, "--no-scatter"
 
 
+def kinds(quick):
+    """Each kind goes through a server in one quick test, and in a slow one the other way."""
+    return [pytest.param(kind, marks=() if kind in quick else pytest.mark.slow) for kind in KINDS]
+
+
 def ffm(*words):
     """In this process, which spares the imports."""
     result = CliRunner().invoke(build_app(), [*map(str, words), "--json"], catch_exceptions=False)
@@ -57,7 +62,7 @@ def served_plan(server, planning_ct):
     return server.client.plan(server.client.upload(planning_ct).id, rig.options())
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", kinds(quick=("stack", "localizers")))
 def test_a_pilot_alone_plans_the_same_here_and_on_a_server(tmp_path, pilots, server, kind):
     settings, roi = KINDS[kind][0], "sphere:18,-35,257,20"
     settings = settings | {"isocenter_mm": "12,-30,250"}
@@ -72,7 +77,7 @@ def test_a_pilot_alone_plans_the_same_here_and_on_a_server(tmp_path, pilots, ser
     assert there.schedule_digest == here["provenance"]["schedule_digest"]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", kinds(quick=("volume", "rt-images", "localizer")))
 def test_a_server_replans_for_todays_pilot(tmp_path, pilots, server, served_plan, kind):
     client, (settings, expected_mm) = server.client, KINDS[kind]
     uploaded = client.upload(pilots[kind])
