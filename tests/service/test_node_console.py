@@ -29,6 +29,7 @@ def console(tmp_path_factory):
     return run
 
 
+@pytest.mark.slow
 def test_it_plans_replans_and_delivers(console, rig, thorax, tmp_path):
     flags = ["--server", rig.server.address, "--voxel-mm", "30", "--controller", "room"]
     result = console(*flags, "--out", tmp_path, thorax)
@@ -44,6 +45,7 @@ def test_it_plans_replans_and_delivers(console, rig, thorax, tmp_path):
     assert "<html" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_it_reads_the_reason_of_a_refusal(console, rig, thorax):
     result = console("--server", rig.server.address, "--scanner", "truebeam-torax", thorax)
     assert result.returncode == 1
