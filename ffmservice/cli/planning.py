@@ -46,6 +46,16 @@ NoiseModelOption = Annotated[
         help="Default: full, with scatter at the detector and electronic noise.",
     ),
 ]
+SearchFlag = Annotated[
+    bool,
+    typer.Option("--search-protocol", help="Also choose the fan, arc, voltage and filter."),
+]
+SeeOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--see", metavar="NAME", help="A structure or 'body' that must lie in the field of view."
+    ),
+]
 IsocenterOption = Annotated[
     str | None,
     typer.Option(

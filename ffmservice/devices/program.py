@@ -8,6 +8,7 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.devices.base import Device
 from ffmservice.devices.motion import frames_since_move
+from ffmservice.devices.unmodified import Unmodified
 from ffmservice.geometry.acquisition import Acquisition
 
 _TOLERANCE = 1e-6
@@ -30,17 +31,33 @@ class Program:
 
     def violations(self) -> list[str]:
         """One sentence for each limit that is broken, naming the first frame that breaks it."""
-        tube, protocol = self.acquisition.scanner.tube, self.acquisition.scanner.protocol
+        scanner = self.acquisition.scanner
+        tube, protocol = scanner.tube, scanner.protocol
         frames, axes = self.acquisition.frame_count, self.device.axes
         shapes = self.controls_mm.shape, self.current_ma.shape, self.pulse_ms.shape
         if shapes != ((frames, len(axes)), (frames,), (frames,)):
             return [f"The scan needs {frames} frames with {len(axes)} controls each."]
         slew_ma = tube.max_slew_ma_per_s / protocol.frame_rate_hz
+        steady = isinstance(self.device, Unmodified)
+        offered = scanner.steady_exposures() if steady else []
+        longest_ms = max([protocol.pulse_ms, *(pulse_ms for _, pulse_ms in offered)])
         checks = [
-            ("tube current (mA)", self.current_ma, tube.min_current_ma, tube.max_current_ma),
+            ("tube current (mA)", self.current_ma, tube.min_current_ma, scanner.highest_current_ma),
             ("change of tube current (mA)", _moves(self.current_ma), -slew_ma, slew_ma),
-            ("pulse (ms)", self.pulse_ms, tube.min_pulse_ms, protocol.pulse_ms),
+            ("pulse (ms)", self.pulse_ms, tube.min_pulse_ms, longest_ms),
+            ("tube load so far (mAs)", np.cumsum(self.exposure_mas), 0, scanner.highest_total_mas),
         ]
+        faults = self.acquisition.machine_faults()
+        if steady:
+            checks += [
+                (f"change from the first {what}", values - values[0], 0, 0)
+                for what, values in (
+                    ("current (mA)", self.current_ma),
+                    ("pulse (ms)", self.pulse_ms),
+                )
+            ]
+            if offered and (first := (self.current_ma[0], self.pulse_ms[0])) not in offered:
+                faults.append("The console does not offer {:g} mA for {:g} ms.".format(*first))
         for axis, path in zip(axes, self.controls_mm.T, strict=True):
             rates = axis.frame_steps(protocol)
             fall, rise = np.ceil(rates) * axis.step_mm
@@ -55,7 +72,7 @@ class Program:
                 (f"{axis.name} change of move (mm)", np.r_[0, np.diff(path, 2)], -bend, bend),
                 (f"{axis.name} distance from a step", steps - np.round(steps), -1e-3, 1e-3),
             ]
-        return [
+        return faults + [
             f"Frame {frame}: {what} is {values[frame]:g}, outside {low:g} to {high:g}."
             for what, values, low, high in checks
             for frame in np.flatnonzero(

@@ -78,12 +78,13 @@ def build_dose_model(
     scatter: bool,
     seed: int,
     progress: Progress = silent,
+    effort: float = 1.0,
 ) -> DoseModel:
     """The model for spectra up to `max_kev`. The slices of `hu` lie across the rotation axis."""
     nodes = energy_nodes(max_kev)
     response = None
     if scatter:
-        response = simulate_scatter(hu, table, geometry, nodes.energies_kev, seed, progress)
+        response = simulate_scatter(hu, table, geometry, nodes.energies_kev, seed, progress, effort)
     return DoseModel(geometry, PrimaryTracer.of(hu, table, nodes), response)
 
 

@@ -39,10 +39,11 @@ def simulate_scatter(
     nodes_kev: Array,
     seed: int,
     progress: Progress,
+    effort: float = 1.0,
 ) -> ScatterResponse:
-    """Takes about the same time and space for any scan: a larger one gets coarser boxes."""
+    """Takes time and space in proportion to `effort`: a larger scan gets coarser boxes."""
     grid, density = hu.grid, table.densities_g_cm3(hu.values)
-    bundles, cells, filled = _layout(hu, density, geometry)
+    bundles, cells, filled = _layout(hu, density, geometry, effort * _MOST_SHARES)
     energies_kev = np.exp(np.interp(SIMULATED_NODES, range(len(nodes_kev)), np.log(nodes_kev)))
     patient = ContinuedCt(hu, table, float(energies_kev[-1]))
     column_of_cell = np.full(math.prod(cells.shape), len(filled), np.int32)
@@ -54,11 +55,11 @@ def simulate_scatter(
     boxes = np.ravel_multi_index(tuple(nearest.T), bundles.shape, mode="wrap")
     use = np.bincount(boxes, minlength=math.prod(bundles.shape)).repeat(len(energies_kev))
     spectrum = np.resize(_TYPICAL_SPECTRUM, len(use))
-    effort = np.where(use > 0, 1, _MARGIN_EFFORT) * np.sqrt(spectrum)
-    histories = np.ceil(effort * (_HISTORIES / effort.sum())).astype(int)
+    care = np.where(use > 0, 1, _MARGIN_EFFORT) * np.sqrt(spectrum)
+    histories = np.ceil(care * (effort * _HISTORIES / care.sum())).astype(int)
     weights = np.maximum(use / use.max(), _MARGIN_USE) * spectrum / histories
     row_kev = np.resize(energies_kev, len(use))
-    batches = min(_BATCHES, len(use))
+    batches = min(math.ceil(effort * _BATCHES), len(use))
     shares, sent_kev = np.empty((len(use), len(filled)), np.float16), np.empty(len(use))
 
     def work(batch: int, random: np.random.Generator) -> tuple[Array, Array]:
@@ -86,14 +87,14 @@ def simulate_scatter(
 
 
 def _layout(
-    hu: Volume, density: Array, geometry: ScanGeometry
+    hu: Volume, density: Array, geometry: ScanGeometry, most_shares: float
 ) -> tuple[ScatterBundles, TallyGrid, Array]:
     coarseness = 1.0
     while True:
         bundles = ScatterBundles.covering(hu.grid, geometry, coarseness)
         cells = TallyGrid.of_size(hu.grid, _CELL_MM * coarseness)
         filled = np.flatnonzero(cells.sums(density) > _EMPTY_CELL_G_CM3 * cells.voxels_each)
-        excess = math.prod(bundles.shape) * len(SIMULATED_NODES) * len(filled) / _MOST_SHARES
+        excess = math.prod(bundles.shape) * len(SIMULATED_NODES) * len(filled) / most_shares
         if excess <= 1:
             return bundles, cells, filled
         coarseness *= max(1.02, excess ** (1 / 6))

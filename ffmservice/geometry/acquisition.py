@@ -51,6 +51,22 @@ class Acquisition:
         across, along, up = self.gantry_axes
         return np.array([along, -up, across])
 
+    def machine_faults(self) -> list[str]:
+        """One sentence for each way in which the machine cannot run this orbit or field."""
+        protocol, machine, faults = self.scanner.protocol, self.scanner.machine, []
+        if not machine:
+            return []
+        start_deg, arc_deg = protocol.start_angle_deg, protocol.arc_deg
+        if machine.reachable_start_deg(start_deg, arc_deg) != start_deg:
+            faults.append(f"The arc from {start_deg:g}° runs the gantry through its stop.")
+        if not protocol.pitch and not np.allclose(
+            self.field_mm, self.scanner.collimated_mm(*self.field_mm), atol=0.01
+        ):
+            faults.append(
+                "The collimator cannot give the field {:g} to {:g} mm.".format(*self.field_mm)
+            )
+        return faults
+
     def angle_deg(self, frames: Array) -> Array:
         """The source's angle at mid-pulse, not wrapped. Frame numbers may be fractional."""
         protocol = self.scanner.protocol

@@ -1,5 +1,6 @@
 """A scanner and its protocol, as a settings file describes them."""
 
+import tomllib
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -9,13 +10,18 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from ffmservice.core.errors import unknown_choice
 from ffmservice.core.settings import Settings
 from ffmservice.core.text import read_text
+from ffmservice.geometry.machine import Bowtie, FanMode, Machine
+from ffmservice.geometry.plausibility import check_plausible
 
 _PRESETS = Path(__file__).parent / "scanners"
+_MACHINES = Path(__file__).parent / "machines"
 HALF_FAN_ASYMMETRY = 0.1
 """An offset of more than this share of the panel's half-width makes a scan half-fan."""
 LOWEST_TUBE_KEV = 8.0
 """A tube's photons below this are left out: they do not get through its filters."""
 _MOST_STRAY_SHARE = 0.05
+_SAME_OFFSET_MM = 15.0
+"""A panel's calibration moves it by less than this."""
 
 
 class Detector(Settings):
@@ -68,22 +74,6 @@ class Tube(Settings):
     """A measured spectrum after the filters, which replaces the model's shape."""
 
 
-class Bowtie(Settings):
-    """The static filter: its thickness along the ray at each fan angle."""
-
-    material: str = "Al"
-    fan_angle_deg: tuple[float, ...]
-    thickness_mm: tuple[NonNegativeFloat, ...]
-
-    @model_validator(mode="after")
-    def _check_profile(self) -> Self:
-        if not 0 < len(self.fan_angle_deg) == len(self.thickness_mm):
-            raise ValueError("fan_angle_deg and thickness_mm need the same number of values")
-        if np.any(np.diff(self.fan_angle_deg) <= 0):
-            raise ValueError("fan_angle_deg must rise")
-        return self
-
-
 class Protocol(Settings):
     """The scan that the clinic takes today."""
 
@@ -113,6 +103,8 @@ class Scanner(Settings):
     tube: Tube
     bowtie: Bowtie
     protocol: Protocol
+    machine: Machine | None = None
+    """What else the scanner can do, and cannot. Without it, the tube's limits alone hold."""
 
     @property
     def magnification(self) -> float:
@@ -136,16 +128,61 @@ class Scanner(Settings):
         return self.detector.rows * self.detector.row_pitch_mm / self.magnification
 
     @property
+    def highest_current_ma(self) -> float:
+        """Within the tube's range and its power, at the protocol's voltage."""
+        power_kw = self.machine and self.machine.max_power_kw
+        return min(self.tube.max_current_ma, 1000 * (power_kw or np.inf) / self.protocol.kvp)
+
+    @property
+    def highest_total_mas(self) -> float:
+        """What the anode's heat allows in one scan, at the protocol's voltage."""
+        heat_kj = self.machine and self.machine.max_heat_kj
+        return float(1000 * (heat_kj or np.inf) / self.protocol.kvp)
+
+    @property
+    def fan(self) -> tuple[str, FanMode] | None:
+        """The machine's fan mode that has this offset of the panel, and its name."""
+        for name, fan in sorted(self.machine.fans.items()) if self.machine else ():
+            if abs(fan.panel_offset_mm - self.detector.offset_mm) < _SAME_OFFSET_MM:
+                return name, fan
+        return None
+
+    @property
     def full_exposure_mas(self) -> float:
         """Of one frame, at the highest current."""
-        return self.tube.max_current_ma * self.protocol.pulse_ms / 1000
+        return self.highest_current_ma * self.protocol.pulse_ms / 1000
+
+    def collimated_mm(self, low_mm: float, high_mm: float) -> tuple[float, float]:
+        """The shortest field that the collimator can give and that covers these heights, or else
+        the longest."""
+        half_mm = self.beam_length_mm / 2
+        if self.fan and (lengths_mm := sorted(self.fan[1].cassettes_mm.values())):
+            wanted_mm = 2 * min(half_mm, max(-low_mm, high_mm)) - 0.01
+            length_mm = next((mm for mm in lengths_mm if mm >= wanted_mm), lengths_mm[-1])
+            low_mm, high_mm = -length_mm / 2, length_mm / 2
+        elif self.machine:
+            past_mm = self.machine.blade_overtravel_mm
+            low_mm, high_mm = min(low_mm, past_mm), max(high_mm, -past_mm)
+        return max(low_mm, -half_mm), min(high_mm, half_mm)
+
+    def steady_exposures(self) -> list[tuple[float, float]]:
+        """Each current in mA and pulse in ms that the console offers for a whole scan."""
+        own = self.protocol.current_ma, self.protocol.pulse_ms
+        if not self.machine:
+            return []
+        return [own] + [
+            (current_ma, pulse_ms)
+            for current_ma in self.machine.currents_ma
+            for pulse_ms in self.machine.pulses_ms
+            if self.tube.min_current_ma <= current_ma <= self.highest_current_ma
+            and self.tube.min_pulse_ms <= pulse_ms <= 1000 / self.protocol.frame_rate_hz
+        ]
 
     def digest(self) -> str:
-        """Of all but the voltage, current and start angle, which a schedule may choose."""
+        """Of all but the machine, and the voltage, current and start that a schedule may choose."""
         chosen = dict.fromkeys(("kvp", "current_ma", "start_angle_deg"), 0.0)
-        return Settings.digest(
-            self.model_copy(update={"protocol": self.protocol.model_copy(update=chosen)})
-        )
+        protocol = self.protocol.model_copy(update=chosen)
+        return Settings.digest(self.model_copy(update={"protocol": protocol, "machine": None}))
 
     def with_protocol(self, **changes: float) -> "Scanner":
         """This scanner with some values of its protocol replaced."""
@@ -203,20 +240,22 @@ def scanner_names() -> list[str]:
 
 def scanner_preset(name: str) -> Scanner:
     """A preset by name. This never opens a file that the caller names."""
-    wanted = name.strip().casefold()
-    if wanted not in scanner_names():
-        raise unknown_choice("scanner", name, scanner_names())
-    return Scanner.read(_PRESETS / f"{wanted}.toml")
+    return Scanner.parse(tomllib.loads(preset_text(name)), name)
 
 
 def preset_text(name: str) -> str:
-    """A preset's file, with its comments on what is assumed."""
-    return read_text(_PRESETS / f"{scanner_preset(name).name}.toml")
+    """A preset's file and its machine's, with their comments on what is assumed."""
+    wanted = name.strip().casefold()
+    if wanted not in scanner_names():
+        raise unknown_choice("scanner", name, scanner_names())
+    files = _PRESETS / f"{wanted}.toml", _MACHINES / f"{wanted.partition('-')[0]}.toml"
+    return "\n".join(read_text(path) for path in files if path.exists())
 
 
 def load_scanner(name_or_path: str | Path) -> Scanner:
     """A preset by name, or the user's own settings file."""
     path = Path(name_or_path)
     if path.suffix.lower() in (".toml", ".json") or path.is_file():
-        return Scanner.read(path)
+        check_plausible(scanner := Scanner.read(path))
+        return scanner
     return scanner_preset(str(name_or_path))

@@ -101,6 +101,17 @@ class PlanOptions(Settings):
     prior: Prior = Prior()
     search_arc_start: bool = False
     search_kvp: tuple[PositiveFloat, ...] = Field(default=(), max_length=12)
+    search_protocol: bool = False
+    """Also choose the fan mode, the arc, the voltage and the filter, from the scanner's machine."""
+    modes: tuple[Scanner, ...] = Field(default=(), max_length=40)
+    """For the device `none`: choose among these saved modes, each with its own exposure."""
+    see: tuple[str, ...] = Field(default=(), max_length=40)
+    """Structures, tissues or "body" that must lie in the field of view, beside the ROIs."""
+    shipped: Scanner | None = None
+    """The protocol that the clinic uses today, where that is not `scanner`. A search sets it."""
+    fractions: Annotated[int, Field(ge=1, le=200)] | None = None
+    prescription_gy: Annotated[float, Field(ge=0.1, le=500)] | None = None
+    """Of the whole treatment. By default both come from the RT plan."""
 
     isocenter_mm: tuple[float, float, float] | None = None
     isocenter_name: str | None = None
@@ -129,6 +140,10 @@ class PlanOptions(Settings):
         return self.reconstruction or ("statistical" if self.refine else "stock")
 
     @property
+    def searches(self) -> bool:
+        return bool(self.search_protocol or self.modes or self.search_arc_start or self.search_kvp)
+
+    @property
     def design_voxel_mm(self) -> float:
         return self.voxel_mm or self.scanner.field_of_view_mm / _VOXELS_ACROSS
 
@@ -141,10 +156,26 @@ class PlanOptions(Settings):
     def _one_roi(cls, roi: Any) -> Any:
         return {roi: 1.0} if isinstance(roi, str) else roi
 
-    @field_validator("scanner", mode="before")
+    @field_validator("scanner", "shipped", mode="before")
     @classmethod
     def _preset(cls, scanner: Any) -> Any:
         return scanner_preset(scanner) if isinstance(scanner, str) else scanner
+
+    @field_validator("modes", mode="before")
+    @classmethod
+    def _presets(cls, modes: Any) -> Any:
+        listed = [modes] if isinstance(modes, str) else modes
+        return list(map(cls._preset, listed)) if isinstance(listed, list | tuple) else listed
+
+    @field_validator("device")
+    @classmethod
+    def _plain_none(cls, device: str) -> str:
+        return "none" if device.strip().casefold() == "none" else device
+
+    @field_validator("see", mode="before")
+    @classmethod
+    def _one_name(cls, see: Any) -> Any:
+        return [see] if isinstance(see, str) else see
 
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:
@@ -156,6 +187,17 @@ class PlanOptions(Settings):
             "noise_ratio belongs to the goal 'least-dose'": self.noise_ratio and not least_dose,
             "the goal 'detectability' needs a lesion": self.goal == "detectability"
             and not self.lesion,
+            "a saved mode has one exposure; modes needs the device 'none'": (
+                self.modes and self.device != "none"
+            ),
+            "modes are taken as they are; leave out search_kvp and search_arc_start": (
+                self.modes and (self.search_kvp or self.search_arc_start)
+            ),
+            "modes and shipped must be circular scans on the machine of the scanner": any(
+                _build(each) != _build(self.scanner) or each.protocol.pitch
+                for each in (*self.modes, *[self.scanner] * bool(self.modes))
+            )
+            or (self.shipped and _build(self.shipped) != _build(self.scanner)),
             "give isocenter_mm or isocenter_name, not both": (
                 self.isocenter_mm and self.isocenter_name
             ),
@@ -175,3 +217,14 @@ class PlanOptions(Settings):
             if found:
                 raise ValueError(message)
         return self
+
+
+def _build(scanner: Scanner) -> tuple[float, ...]:
+    """What no choice of mode changes."""
+    protocol = scanner.protocol
+    return (
+        scanner.source_axis_mm,
+        scanner.source_detector_mm,
+        scanner.detector.curved,
+        protocol.tilt_deg,
+    )

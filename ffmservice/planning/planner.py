@@ -19,7 +19,7 @@ from ffmservice.planning.pilot.couch import couch_turn
 from ffmservice.planning.prepare import prepare_anatomy
 from ffmservice.planning.refine import refined_scan
 from ffmservice.planning.result import Plan
-from ffmservice.planning.search import search_protocol
+from ffmservice.planning.search.ranking import search_protocol
 
 
 def plan(case: Case, options: PlanOptions, progress: Progress = silent) -> Plan:
@@ -38,7 +38,7 @@ def plan(case: Case, options: PlanOptions, progress: Progress = silent) -> Plan:
         InfeasibleError: No schedule keeps all the limits.
     """
     create_device(options.device, options.scanner, options.device_settings)  # fail early
-    long = options.refine or options.search_arc_start or options.search_kvp
+    long = options.refine or options.searches
     prepared = 0.1 if long else 0.6
     model = build_model(case, options, part(progress, 0, prepared))
     return plan_model(model, part(progress, prepared, 1))
@@ -58,7 +58,7 @@ def plan_model(model: ScanModel, progress: Progress = silent) -> Plan:
     options = model.options
     designed = 0.1 if options.refine else 0.7
     search: dict[str, Any] | None = None
-    if options.search_arc_start or options.search_kvp:
+    if options.searches:
         model, scan, search = search_protocol(model, fast_scan, part(progress, 0, designed))
     else:
         scan = fast_scan(model, part(progress, 0, designed))

@@ -7,16 +7,25 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
+from ffmservice.core.warnings import CodedWarning
 from ffmservice.dose.organs.beam import beam_warnings
 from ffmservice.dose.organs.sensitivity import Sensitivity, build_sensitivity
 from ffmservice.geometry.acquisition import Acquisition
 from ffmservice.geometry.case import AIR_HU, Case
 from ffmservice.geometry.couch import CouchPose
 from ffmservice.geometry.grid import Grid, Volume
+from ffmservice.geometry.plausibility import check_plausible
 from ffmservice.geometry.resampling import resample
 from ffmservice.planning.model.anatomy import BODY, Anatomy, Sparse
 from ffmservice.planning.model.facts import Facts
-from ffmservice.planning.model.placement import SOLID_HU, aim, cylinder_mm, reach_mm, scanned_z_mm
+from ffmservice.planning.model.placement import (
+    SOLID_HU,
+    aim,
+    at_full_length,
+    cylinder_mm,
+    reach_mm,
+    scanned_z_mm,
+)
 from ffmservice.planning.model.regions import (
     choose_isocenter,
     named_shape,
@@ -26,6 +35,7 @@ from ffmservice.planning.model.regions import (
 from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.pilot.couch import couch_turn
 from ffmservice.planning.pilot.dose import pilot_dose
+from ffmservice.planning.search.candidates import spectra, within_stops
 
 _FINEST_ANATOMY_MM = 3.0
 _CT_REFINEMENT = 1.5
@@ -42,7 +52,19 @@ def prepare_anatomy(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisit
         )
     turn_deg, _, notes = couch_turn(case.pilot, options.couch, CouchPose())
     warnings += notes
-    acquisition = Acquisition(options.scanner, (0.0, 0.0, 0.0), position, (0.0, 0.0))
+    for each in (options.scanner, *options.modes, *spectra(options.scanner, options)):
+        check_plausible(each)
+    scanner = within_stops(options.scanner)
+    if scanner != options.scanner:
+        warnings.append(
+            CodedWarning(
+                "ARC_MOVED",
+                f"From a source angle of {options.scanner.protocol.start_angle_deg:g}°, the gantry "
+                "would run through its stop. The arc starts at "
+                f"{scanner.protocol.start_angle_deg:g}° instead.",
+            )
+        )
+    acquisition = Acquisition(scanner, (0.0, 0.0, 0.0), position, (0.0, 0.0))
     hu = _coarse_ct(case.ct, acquisition, options.design_voxel_mm / 2)
     grid = hu.grid
     fine, spare_core = _tiling(grid, grid.spacing_mm / _CT_REFINEMENT), ThreadPoolExecutor(1)
@@ -66,7 +88,12 @@ def prepare_anatomy(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisit
     organs = dict(sensitivity.organs)
     organs |= {name: sensitivity.organ(name) for name in options.limits.organ_mean_mgy}
     prior, user_sensitivity = options.prior, sensitivity.user_sensitivity
-    named = [*options.limits.voxel_max_mgy, *prior.known_structures, *prior.uncertainty_hu]
+    named = [
+        *options.limits.voxel_max_mgy,
+        *prior.known_structures,
+        *prior.uncertainty_hu,
+        *options.see,
+    ]
     anatomy = Anatomy(
         patient=case.patient,
         ct=Volume(np.round(fine_hu.result()), fine),
@@ -97,13 +124,15 @@ def prepare_anatomy(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisit
             ],
             input_digests=case.input_digests,
             pilot_isocenter_mm=case.pilot.isocenter_mm,
+            fractions=case.fractions,
+            prescription_gy=case.prescription_gy,
         ),
     )
     acquisition = aim(acquisition, anatomy, options)
     low_mm, high_mm = scanned_z_mm(acquisition)
     warnings += [*sensitivity.warnings, *beam_warnings(sensitivity, hu, (low_mm, high_mm))]
     heights_mm, radii_mm = cylinder_mm(acquisition, grid.corners_mm())
-    low_mm, high_mm = reach_mm(acquisition, 0.8 * float(radii_mm.max()))
+    low_mm, high_mm = reach_mm(at_full_length(acquisition, scanner), 0.8 * float(radii_mm.max()))
     below_mm, above_mm = heights_mm.min() - low_mm, high_mm - heights_mm.max()
     anatomy = anatomy.continued(below_mm + _COUCH_SHIFT_MM, above_mm + _COUCH_SHIFT_MM)
     pilot_msv, notes = pilot_dose(case, anatomy, acquisition, options)

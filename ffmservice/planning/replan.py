@@ -57,6 +57,7 @@ def replan(
         prior=Prior(),
         search_arc_start=False,
         search_kvp=(),
+        search_protocol=False,
     )
     acquisition = _moved(before.acquisition, before.options.couch, couch)
     transport = before.transport

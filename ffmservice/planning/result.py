@@ -64,12 +64,16 @@ class Plan:
 
     @property
     def baselines(self) -> dict[str, Program]:
-        """`protocol` and `uniform` run at the protocol's current, not at the plan's dose."""
+        """`protocol` and `uniform` run at the protocol's current, not at the plan's dose.
+
+        So does `shipped`, which has an acquisition of its own: the named protocol at full length.
+        """
         model = self._model
         return {
             "conventional": self._assessment().conventional,
             "protocol": protocol_program(model.acquisition, model.beam.bowtie),
             "uniform": protocol_program(model.acquisition, model.beam.open_beam),
+            "shipped": protocol_program(model.shipped.acquisition, model.shipped.beam.bowtie),
         }
 
     @property
@@ -106,7 +110,7 @@ class Plan:
 
     def exposure(self, program: Program | None = None) -> Exposure:
         """Of this plan, or of another program for the same scan, such as one read back."""
-        model, beamlets = self._model, self._beamlets_of(program)
+        model, beamlets = self._scan_of(program)
         dose_msv = beamlets.total(model.dose.effective_msv)
         return Exposure(
             beamlets.fluence, dose_msv, model.anatomy.organ_doses_mgy(model.dose.joules(beamlets))
@@ -114,17 +118,19 @@ class Plan:
 
     def dose_map_mgy(self, program: Program | None = None) -> Volume:
         """The absorbed dose in the patient."""
-        anatomy, joules = self._model.anatomy, self._model.dose.joules(self._beamlets_of(program))
-        return Volume(anatomy.dose_map_mgy(joules), anatomy.hu.grid)
+        model, beamlets = self._scan_of(program)
+        joules = model.dose.joules(beamlets)
+        return Volume(model.anatomy.dose_map_mgy(joules), model.anatomy.hu.grid)
 
     def noise_map_hu(self, program: Program | None = None) -> Volume:
         """The predicted standard deviation; NaN outside the field of view and the scan range."""
-        return Volume(
-            self._model.image.noise_map_hu(self._beamlets_of(program).information),
-            self._model.image.grid,
-        )
+        model, beamlets = self._scan_of(program)
+        return Volume(model.image.noise_map_hu(beamlets.information), model.image.grid)
 
-    def _beamlets_of(self, program: Program | None) -> Beamlets:
+    def _scan_of(self, program: Program | None) -> tuple[ScanModel, Beamlets]:
+        model = self._model
         if program is None or program is self.program:
-            return self._beamlets()
-        return self._model.beam.beamlets(program)
+            return model, self._beamlets()
+        if program.acquisition == model.shipped.acquisition:
+            model = model.shipped
+        return model, model.beam.beamlets(program)

@@ -446,6 +446,12 @@ class PlanOptions(_message.Message):
     TASK_FIELD_NUMBER: _builtins.int
     NOISE_MODEL_FIELD_NUMBER: _builtins.int
     LESION_FIELD_NUMBER: _builtins.int
+    SEARCH_PROTOCOL_FIELD_NUMBER: _builtins.int
+    MODES_FIELD_NUMBER: _builtins.int
+    SEE_FIELD_NUMBER: _builtins.int
+    SHIPPED_FIELD_NUMBER: _builtins.int
+    FRACTIONS_FIELD_NUMBER: _builtins.int
+    PRESCRIPTION_GY_FIELD_NUMBER: _builtins.int
     scanner_preset: _builtins.str
     """One of the server's presets, such as "truebeam-thorax"."""
     device: _builtins.str
@@ -468,6 +474,11 @@ class PlanOptions(_message.Message):
     seed: _builtins.int
     task: Global___Task.ValueType
     noise_model: Global___NoiseModel.ValueType
+    search_protocol: _builtins.bool
+    """Also choose the fan mode, the arc, the voltage and the filter."""
+    fractions: _builtins.int
+    """Of the whole treatment; by default the RT plan's."""
+    prescription_gy: _builtins.float
     @_builtins.property
     def roi(self) -> _containers.RepeatedCompositeFieldContainer[Global___Roi]:
         """Required."""
@@ -508,6 +519,20 @@ class PlanOptions(_message.Message):
     def hounsfield_table(self) -> Global___HounsfieldTable: ...
     @_builtins.property
     def lesion(self) -> Global___Lesion: ...
+    @_builtins.property
+    def modes(self) -> _containers.RepeatedCompositeFieldContainer[_struct_pb2.Value]:
+        """For the device "none": the saved modes to choose among. Each is a preset's name, or the keys
+        of a scanner's settings file.
+        """
+
+    @_builtins.property
+    def see(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Structures, tissues or "body" that must lie in the field of view."""
+
+    @_builtins.property
+    def shipped(self) -> _struct_pb2.Value:
+        """The protocol that the clinic uses today, in the same form, where that is not the scanner."""
+
     def __init__(
         self,
         *,
@@ -543,19 +568,29 @@ class PlanOptions(_message.Message):
         task: Global___Task.ValueType = ...,
         noise_model: Global___NoiseModel.ValueType = ...,
         lesion: Global___Lesion | None = ...,
+        search_protocol: _builtins.bool | None = ...,
+        modes: _abc.Iterable[_struct_pb2.Value] | None = ...,
+        see: _abc.Iterable[_builtins.str] | None = ...,
+        shipped: _struct_pb2.Value | None = ...,
+        fractions: _builtins.int | None = ...,
+        prescription_gy: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_device", b"_device", "_dose_msv", b"_dose_msv", "_isocenter_name", b"_isocenter_name", "_noise_ratio", b"_noise_ratio", "_refine", b"_refine", "_roi_margin_mm", b"_roi_margin_mm", "_roi_share", b"_roi_share", "_scan_margin_mm", b"_scan_margin_mm", "_scatter", b"_scatter", "_search_arc_start", b"_search_arc_start", "_seed", b"_seed", "_sensitivity_absolute", b"_sensitivity_absolute", "_voxel_mm", b"_voxel_mm", "couch", b"couch", "device", b"device", "device_settings", b"device_settings", "dose_msv", b"dose_msv", "hounsfield_table", b"hounsfield_table", "isocenter_name", b"isocenter_name", "lesion", b"lesion", "limits", b"limits", "noise_ratio", b"noise_ratio", "prior", b"prior", "refine", b"refine", "roi_margin_mm", b"roi_margin_mm", "roi_share", b"roi_share", "scan_margin_mm", b"scan_margin_mm", "scanner", b"scanner", "scanner_preset", b"scanner_preset", "scanner_settings", b"scanner_settings", "scatter", b"scatter", "search_arc_start", b"search_arc_start", "seed", b"seed", "sensitivity_absolute", b"sensitivity_absolute", "voxel_mm", b"voxel_mm"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_device", b"_device", "_dose_msv", b"_dose_msv", "_fractions", b"_fractions", "_isocenter_name", b"_isocenter_name", "_noise_ratio", b"_noise_ratio", "_prescription_gy", b"_prescription_gy", "_refine", b"_refine", "_roi_margin_mm", b"_roi_margin_mm", "_roi_share", b"_roi_share", "_scan_margin_mm", b"_scan_margin_mm", "_scatter", b"_scatter", "_search_arc_start", b"_search_arc_start", "_search_protocol", b"_search_protocol", "_seed", b"_seed", "_sensitivity_absolute", b"_sensitivity_absolute", "_voxel_mm", b"_voxel_mm", "couch", b"couch", "device", b"device", "device_settings", b"device_settings", "dose_msv", b"dose_msv", "fractions", b"fractions", "hounsfield_table", b"hounsfield_table", "isocenter_name", b"isocenter_name", "lesion", b"lesion", "limits", b"limits", "noise_ratio", b"noise_ratio", "prescription_gy", b"prescription_gy", "prior", b"prior", "refine", b"refine", "roi_margin_mm", b"roi_margin_mm", "roi_share", b"roi_share", "scan_margin_mm", b"scan_margin_mm", "scanner", b"scanner", "scanner_preset", b"scanner_preset", "scanner_settings", b"scanner_settings", "scatter", b"scatter", "search_arc_start", b"search_arc_start", "search_protocol", b"search_protocol", "seed", b"seed", "sensitivity_absolute", b"sensitivity_absolute", "shipped", b"shipped", "voxel_mm", b"voxel_mm"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_device", b"_device", "_dose_msv", b"_dose_msv", "_isocenter_name", b"_isocenter_name", "_noise_ratio", b"_noise_ratio", "_refine", b"_refine", "_roi_margin_mm", b"_roi_margin_mm", "_roi_share", b"_roi_share", "_scan_margin_mm", b"_scan_margin_mm", "_scatter", b"_scatter", "_search_arc_start", b"_search_arc_start", "_seed", b"_seed", "_sensitivity_absolute", b"_sensitivity_absolute", "_voxel_mm", b"_voxel_mm", "couch", b"couch", "device", b"device", "device_settings", b"device_settings", "dose_msv", b"dose_msv", "goal", b"goal", "hounsfield_table", b"hounsfield_table", "isocenter_mm", b"isocenter_mm", "isocenter_name", b"isocenter_name", "lesion", b"lesion", "limits", b"limits", "noise_model", b"noise_model", "noise_ratio", b"noise_ratio", "prior", b"prior", "reconstruction", b"reconstruction", "refine", b"refine", "roi", b"roi", "roi_margin_mm", b"roi_margin_mm", "roi_share", b"roi_share", "scan_margin_mm", b"scan_margin_mm", "scan_range_mm", b"scan_range_mm", "scanner", b"scanner", "scanner_preset", b"scanner_preset", "scanner_settings", b"scanner_settings", "scatter", b"scatter", "search_arc_start", b"search_arc_start", "search_kvp", b"search_kvp", "seed", b"seed", "sensitivity_absolute", b"sensitivity_absolute", "sex", b"sex", "structure_weights", b"structure_weights", "task", b"task", "tissues", b"tissues", "voxel_mm", b"voxel_mm"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_device", b"_device", "_dose_msv", b"_dose_msv", "_fractions", b"_fractions", "_isocenter_name", b"_isocenter_name", "_noise_ratio", b"_noise_ratio", "_prescription_gy", b"_prescription_gy", "_refine", b"_refine", "_roi_margin_mm", b"_roi_margin_mm", "_roi_share", b"_roi_share", "_scan_margin_mm", b"_scan_margin_mm", "_scatter", b"_scatter", "_search_arc_start", b"_search_arc_start", "_search_protocol", b"_search_protocol", "_seed", b"_seed", "_sensitivity_absolute", b"_sensitivity_absolute", "_voxel_mm", b"_voxel_mm", "couch", b"couch", "device", b"device", "device_settings", b"device_settings", "dose_msv", b"dose_msv", "fractions", b"fractions", "goal", b"goal", "hounsfield_table", b"hounsfield_table", "isocenter_mm", b"isocenter_mm", "isocenter_name", b"isocenter_name", "lesion", b"lesion", "limits", b"limits", "modes", b"modes", "noise_model", b"noise_model", "noise_ratio", b"noise_ratio", "prescription_gy", b"prescription_gy", "prior", b"prior", "reconstruction", b"reconstruction", "refine", b"refine", "roi", b"roi", "roi_margin_mm", b"roi_margin_mm", "roi_share", b"roi_share", "scan_margin_mm", b"scan_margin_mm", "scan_range_mm", b"scan_range_mm", "scanner", b"scanner", "scanner_preset", b"scanner_preset", "scanner_settings", b"scanner_settings", "scatter", b"scatter", "search_arc_start", b"search_arc_start", "search_kvp", b"search_kvp", "search_protocol", b"search_protocol", "see", b"see", "seed", b"seed", "sensitivity_absolute", b"sensitivity_absolute", "sex", b"sex", "shipped", b"shipped", "structure_weights", b"structure_weights", "task", b"task", "tissues", b"tissues", "voxel_mm", b"voxel_mm"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__device: _TypeAlias = _typing.Literal["device"]  # noqa: Y015
     _WhichOneofArgType__device: _TypeAlias = _typing.Literal["_device", b"_device"]  # noqa: Y015
     _WhichOneofReturnType__dose_msv: _TypeAlias = _typing.Literal["dose_msv"]  # noqa: Y015
     _WhichOneofArgType__dose_msv: _TypeAlias = _typing.Literal["_dose_msv", b"_dose_msv"]  # noqa: Y015
+    _WhichOneofReturnType__fractions: _TypeAlias = _typing.Literal["fractions"]  # noqa: Y015
+    _WhichOneofArgType__fractions: _TypeAlias = _typing.Literal["_fractions", b"_fractions"]  # noqa: Y015
     _WhichOneofReturnType__isocenter_name: _TypeAlias = _typing.Literal["isocenter_name"]  # noqa: Y015
     _WhichOneofArgType__isocenter_name: _TypeAlias = _typing.Literal["_isocenter_name", b"_isocenter_name"]  # noqa: Y015
     _WhichOneofReturnType__noise_ratio: _TypeAlias = _typing.Literal["noise_ratio"]  # noqa: Y015
     _WhichOneofArgType__noise_ratio: _TypeAlias = _typing.Literal["_noise_ratio", b"_noise_ratio"]  # noqa: Y015
+    _WhichOneofReturnType__prescription_gy: _TypeAlias = _typing.Literal["prescription_gy"]  # noqa: Y015
+    _WhichOneofArgType__prescription_gy: _TypeAlias = _typing.Literal["_prescription_gy", b"_prescription_gy"]  # noqa: Y015
     _WhichOneofReturnType__refine: _TypeAlias = _typing.Literal["refine"]  # noqa: Y015
     _WhichOneofArgType__refine: _TypeAlias = _typing.Literal["_refine", b"_refine"]  # noqa: Y015
     _WhichOneofReturnType__roi_margin_mm: _TypeAlias = _typing.Literal["roi_margin_mm"]  # noqa: Y015
@@ -568,6 +603,8 @@ class PlanOptions(_message.Message):
     _WhichOneofArgType__scatter: _TypeAlias = _typing.Literal["_scatter", b"_scatter"]  # noqa: Y015
     _WhichOneofReturnType__search_arc_start: _TypeAlias = _typing.Literal["search_arc_start"]  # noqa: Y015
     _WhichOneofArgType__search_arc_start: _TypeAlias = _typing.Literal["_search_arc_start", b"_search_arc_start"]  # noqa: Y015
+    _WhichOneofReturnType__search_protocol: _TypeAlias = _typing.Literal["search_protocol"]  # noqa: Y015
+    _WhichOneofArgType__search_protocol: _TypeAlias = _typing.Literal["_search_protocol", b"_search_protocol"]  # noqa: Y015
     _WhichOneofReturnType__seed: _TypeAlias = _typing.Literal["seed"]  # noqa: Y015
     _WhichOneofArgType__seed: _TypeAlias = _typing.Literal["_seed", b"_seed"]  # noqa: Y015
     _WhichOneofReturnType__sensitivity_absolute: _TypeAlias = _typing.Literal["sensitivity_absolute"]  # noqa: Y015
@@ -581,9 +618,13 @@ class PlanOptions(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__dose_msv) -> _WhichOneofReturnType__dose_msv | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__fractions) -> _WhichOneofReturnType__fractions | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__isocenter_name) -> _WhichOneofReturnType__isocenter_name | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__noise_ratio) -> _WhichOneofReturnType__noise_ratio | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__prescription_gy) -> _WhichOneofReturnType__prescription_gy | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__refine) -> _WhichOneofReturnType__refine | None: ...
     @_typing.overload
@@ -596,6 +637,8 @@ class PlanOptions(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__scatter) -> _WhichOneofReturnType__scatter | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__search_arc_start) -> _WhichOneofReturnType__search_arc_start | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__search_protocol) -> _WhichOneofReturnType__search_protocol | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__seed) -> _WhichOneofReturnType__seed | None: ...
     @_typing.overload

@@ -17,7 +17,7 @@ Many = list[str] | None
 TOPICS = {
     "device": "Device and reconstruction",
     "goal": "Goal and limits",
-    "search_arc_start": "Protocol",
+    "search_protocol": "Protocol",
     "isocenter": "Placement",
     "sensitivity": "What dose costs",
     "hounsfield_table": "Physics and numerics",
@@ -72,11 +72,23 @@ def command(
         Many, Option(metavar="NAME=MGY", help="Limit every voxel of a structure, tissue or 'body'.")
     ] = None,
     total_mas: Annotated[float | None, Option(metavar="MAS", help="Limit the tube load.")] = None,
+    search_protocol: planning.SearchFlag = False,
+    see: planning.SeeOption = None,
+    mode: Annotated[
+        Many,
+        Option(metavar="NAME|FILE", help="With --device none: choose among these saved modes."),
+    ] = None,
     search_arc_start: Annotated[
         bool, Option("--search-arc-start", help="Also choose where a short arc starts.")
     ] = False,
     search_kvp: Annotated[
         str | None, Option(metavar="KV,...", help="Also choose among these voltages.")
+    ] = None,
+    fractions: Annotated[
+        int | None, Option(metavar="N", help="For the course's dose. Default: the RT plan's.")
+    ] = None,
+    prescription_gy: Annotated[
+        float | None, Option(metavar="GY", help="For TG-180's threshold. Default: the RT plan's.")
     ] = None,
     isocenter: planning.IsocenterOption = None,
     couch: Annotated[
@@ -125,12 +137,14 @@ def command(
 
     \b
     Examples:
+      ffm plan ct.zip --roi PTV --scanner xvi-chest --device none --search-protocol --out plan/
       ffm plan ct.zip --roi PTV --scanner truebeam-thorax --device wedge --out plan/
       ffm plan ct/ cbct/ --roi PTV --scanner truebeam-pelvis --goal least-dose --out plan/
       ffm plan ct/ --roi CTV --scanner truebeam-head --voxel-max lenses=0.5 --out plan/
     """
     from ffmservice.devices.calibration import read_device_settings
     from ffmservice.dose.organs.tables import read_tissue_table, read_weight_table
+    from ffmservice.geometry.scanner import load_scanner
     from ffmservice.physics.hounsfield import read_hounsfield_table
 
     wanted = planning.plan_options(
@@ -153,6 +167,11 @@ def command(
             "voxel_max_mgy": pairs(voxel_max, "--voxel-max"),
             "total_mas": total_mas,
         },
+        search_protocol=search_protocol or None,
+        see=see or None,
+        modes=[load_scanner(each) for each in mode] if mode else None,
+        fractions=fractions,
+        prescription_gy=prescription_gy,
         search_arc_start=search_arc_start or None,
         search_kvp=numbers(search_kvp, "--search-kvp"),
         couch=planning.couch_pose(couch),

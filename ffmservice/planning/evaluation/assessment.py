@@ -15,6 +15,8 @@ from ffmservice.core.warnings import code_of
 from ffmservice.design.losses.fast import FastLoss
 from ffmservice.devices.program import Program, protocol_program
 from ffmservice.physics.materials import HU_PER_ATTENUATION
+from ffmservice.planning.evaluation.console import console_settings
+from ffmservice.planning.evaluation.course import course
 from ffmservice.planning.evaluation.detectability import d_prime
 from ffmservice.planning.evaluation.gains import (
     Gains,
@@ -25,10 +27,12 @@ from ffmservice.planning.evaluation.gains import (
     peak_gain,
     probed_gains,
 )
+from ffmservice.planning.evaluation.steps import dose_steps
 from ffmservice.planning.evaluation.warnings import plan_warnings
 from ffmservice.planning.model.placement import scanned_z_mm
 from ffmservice.planning.model.response import Beamlets
 from ffmservice.planning.model.scan_model import ScanModel
+from ffmservice.planning.model.sight import field_of_view
 from ffmservice.planning.optimise.design import RoundedScan
 from ffmservice.planning.optimise.engines import fast_engine
 from ffmservice.planning.options import Reconstruction
@@ -78,6 +82,8 @@ def assess(
             )
             for name, each in scans.items()
         }
+        shipped = model.shipped
+        tracing["shipped"] = tracer.submit(_shipped_joules, shipped)
         by_kind = _gains(model, scan, refinement, part(progress, 0, 0.8))
         gains, engine = by_kind[reconstruction], fast_engine(model, reconstruction)
         scans["conventional"] = model.dose.scaled_to(gains.conventional.beamlets, cost_msv)
@@ -91,17 +97,29 @@ def assess(
         joules = {name: job.result() for name, job in tracing.items()}
     finally:
         tracer.shutdown(cancel_futures=True)
+    progress("Comparing with the shipped protocol", 0.92)
+    steps = dose_steps(model, scan, scans["conventional"])
     progress("Writing the summary", 0.95)
     loss = model.image.fast_loss(reconstruction)
+    records = {
+        name: _scan_record(model, scans[name], joules[name])
+        for name in ("plan", "conventional", "protocol", "uniform")
+    }
+    records["shipped"] = _scan_record(shipped, shipped.beam.protocol, joules["shipped"])
+    to_shipped = steps[-1]["dose_ratio"]
+    gain_over = gains.over | {"shipped": 1 / to_shipped}
     gain, peak = gains.over["conventional"], options.goal == "least-peak-noise"
     summary = {
         "format_version": FORMAT_VERSION,
         "effective_dose_msv": beamlets.total(model.dose.effective_msv),
-        "gain": gains.over,
+        "gain": gain_over,
+        "dose_ratio_to_shipped": to_shipped,
+        "steps": steps,
         "saving": 1 - 1 / gain,
         "gain_method": _METHODS["refined" if refinement else reconstruction],
         "reconstruction": reconstruction,
-        "gain_by_reconstruction": {kind: each.over for kind, each in by_kind.items()},
+        "gain_by_reconstruction": {kind: each.over for kind, each in by_kind.items()}
+        | {reconstruction: gain_over},
         "bone_gain": bone_gain(beamlets, scans["conventional"], loss),
         "ideal_gain": ideal,
         "bound_gain": bound,
@@ -111,14 +129,10 @@ def assess(
         "gain_after_pilot": gain * cost_msv / (cost_msv + facts.pilot_dose_msv),
         "refinement": _refinement(refinement, gains) if refinement else None,
         "search": search,
-        "scans": {
-            name: {
-                "effective_dose_msv": scans[name].total(model.dose.effective_msv),
-                **_noise(loss, scans[name]),
-                "organ_doses_mgy": model.anatomy.organ_doses_mgy(joules[name]),
-            }
-            for name in ("plan", "conventional", "protocol", "uniform")
-        },
+        "scans": records,
+        "course": course(options, facts, records),
+        "console": console_settings(scan.program),
+        "field_of_view": field_of_view(model.acquisition, shipped.acquisition, model.anatomy),
         "total_mas": float(scan.program.exposure_mas.sum()),
         "protocol_mas": float(
             protocol_program(model.acquisition, model.beam.bowtie).exposure_mas.sum()
@@ -138,6 +152,11 @@ def assess(
     fields = {
         **_fields(model, beamlets, joules["plan"], ""),
         **_fields(model, scans["conventional"], joules["conventional"], "conventional_"),
+        "shipped_fluence": shipped.beam.protocol.fluence,
+        "shipped_transmission": shipped.beam.protocol.transmission,
+        "shipped_dose_per_photon": shipped.beam.protocol.mean(shipped.dose.effective_msv),
+        "shipped_source": shipped.geometry.source_mm,
+        "shipped_bin_centers": shipped.geometry.bin_centers_mm().astype(np.float32),
         "roi_weight": model.image.projector.forward(model.image.voxel_weights),
         "source": model.geometry.source_mm,
         "angle_deg": model.geometry.angle_deg,
@@ -163,6 +182,22 @@ def _gains(
         report = part(progress, 2 * share, 1)
         by_kind["statistical"] = probed_gains(model, refinement, by_kind["statistical"], report)
     return by_kind
+
+
+def _shipped_joules(shipped: ScanModel) -> Array:
+    _ = shipped.dose.effective_msv
+    return shipped.dose.steady_joules(shipped.beam.protocol)
+
+
+def _scan_record(model: ScanModel, beamlets: Beamlets, joules: Array) -> dict[str, Any]:
+    anatomy, roi_loss = model.anatomy, model.image.roi_loss.value(beamlets.information)
+    return {
+        "effective_dose_msv": beamlets.total(model.dose.effective_msv),
+        **_noise(model.image.fast_loss(model.options.planned_reconstruction), beamlets),
+        "roi_noise_hu": HU_PER_ATTENUATION * math.sqrt(roi_loss),
+        "organ_doses_mgy": anatomy.organ_doses_mgy(joules),
+        "peak_dose_mgy": float(anatomy.dose_map_mgy(joules).max()),
+    }
 
 
 def _noise(loss: FastLoss, beamlets: Beamlets) -> dict[str, float]:
@@ -206,6 +241,7 @@ def _setup(model: ScanModel, scan: RoundedScan) -> dict[str, Any]:
     return {
         "roi": list(options.roi),
         "scanner": acquisition.scanner.name,
+        "shipped_scanner": model.shipped.acquisition.scanner.name,
         "device": scan.program.device.name,
         "goal": options.goal,
         "task": options.task,

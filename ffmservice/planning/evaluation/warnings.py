@@ -6,6 +6,7 @@ from typing import Any
 from ffmservice.core.warnings import CodedWarning
 from ffmservice.planning.model.placement import always_seen
 from ffmservice.planning.model.scan_model import ScanModel
+from ffmservice.planning.model.sight import sight_warnings
 from ffmservice.planning.optimise.design import RoundedScan
 from ffmservice.planning.optimise.goals import budget_after_pilot_msv
 from ffmservice.planning.optimise.problem import bin_bounds, shortfalls
@@ -15,12 +16,18 @@ from ffmservice.planning.refine import Refinement
 _NOTICEABLE = 0.03
 _UNEVEN = 0.5
 _HEAVY_LOAD = 2.0
+_HIGH_DOSE = 1.5
+_CONSOLE_STEP = 0.25
 
 
 def plan_warnings(
     model: ScanModel, scan: RoundedScan, summary: Mapping[str, Any], refinement: Refinement | None
 ) -> list[str]:
-    warnings = [*_about_gain(summary), *_about_scan(model, scan)]
+    warnings = [*_about_dose(summary), *_about_scan(model, scan)]
+    warnings[:0] = _about_gain(summary) if summary["device"] != "none" else ()
+    warnings += sight_warnings(
+        model.acquisition, model.anatomy, model.options, summary["field_of_view"]
+    )
     if refinement and (missing := refinement.score.shortfall) > refinement.holdout.tolerance:
         warnings.append(
             CodedWarning(
@@ -86,11 +93,30 @@ def _about_gain(summary: Mapping[str, Any]) -> Iterator[str]:
         )
 
 
+def _about_dose(summary: Mapping[str, Any]) -> Iterator[str]:
+    ours, theirs = (summary["scans"][s]["effective_dose_msv"] for s in ("plan", "protocol"))
+    if ours > _HIGH_DOSE * theirs:
+        yield CodedWarning(
+            "DOSE_ABOVE_PROTOCOL",
+            f"The plan gives {ours:.3g} mSv, which is {ours / theirs:.1f} times the protocol's "
+            "dose at this length. A saving at equal noise does not mean less dose here. Check "
+            "--dose-msv or --noise-ratio, and the unit.",
+        )
+    if (course := summary["course"]) and course["plan"]["over_threshold"]:
+        yield CodedWarning(
+            "COURSE_ABOVE_THRESHOLD",
+            f"Over {course['fractions']} fractions, imaging gives up to "
+            f"{course['plan']['peak_dose_gy']:.2f} Gy. That passes 5% of the prescription, above "
+            "which TG-180 asks that it be counted in the treatment plan.",
+        )
+
+
 def _about_scan(model: ScanModel, scan: RoundedScan) -> Iterator[str]:
     options, anatomy, beamlets = model.options, model.anatomy, scan.beamlets
     spent_msv = max(model.dose.spent_msv(beamlets), beamlets.total(model.dose.effective_msv))
-    spent = spent_msv / budget_after_pilot_msv(model)
-    if options.goal != "least-dose" and spent < 1 - _NOTICEABLE:
+    spent = 1.0 if options.modes else spent_msv / budget_after_pilot_msv(model)
+    unspent = _CONSOLE_STEP if options.device == "none" else _NOTICEABLE
+    if options.goal != "least-dose" and spent < 1 - unspent:
         yield CodedWarning(
             "BUDGET_UNSPENT",
             f"The limits or the tube let the scan spend only {spent:.0%} of the dose budget, so it "
@@ -119,6 +145,12 @@ def _about_scan(model: ScanModel, scan: RoundedScan) -> Iterator[str]:
             "RAYS_UNEVEN",
             "The device leaves some rays much darker than their neighbours. Scatter may swamp "
             "them, so check the gain with `ffm verify`.",
+        )
+    if options.search_protocol and not model.acquisition.scanner.machine:
+        yield CodedWarning(
+            "MACHINE_UNKNOWN",
+            "The scanner's file has no [machine] section, so the search could only turn a short "
+            "arc and try the voltages of --search-kvp. See `ffm scanners truebeam-thorax`.",
         )
     if not options.scatter:
         yield CodedWarning(

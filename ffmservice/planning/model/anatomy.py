@@ -54,9 +54,10 @@ class Anatomy:
     """The coverage of each structure that a voxel limit or a prior names."""
     facts: Facts
 
-    def points_mm(self, region: Sparse) -> Array:
-        """The centres of the voxels that are mostly inside."""
-        inside = region.voxels[region.values >= min(0.5, region.values.max() / 2)]
+    def points_mm(self, region: Sparse, at_most: int | None = None) -> Array:
+        """The centres of the voxels that are mostly inside; or an even sample of them."""
+        inside = region.voxels[region.values >= min(0.5, region.values.max(initial=0) / 2)]
+        inside = inside[:: len(inside) // at_most + 1] if at_most else inside
         return self.hu.grid.to_patient(np.stack(np.unravel_index(inside, self.hu.grid.shape), 1))
 
     def dose_map_mgy(self, joules: Array) -> Array:

@@ -54,7 +54,7 @@ class BeamModel:
     def full_fluence(self) -> Array:
         """The open beam at full current."""
         scanner = self._acquisition.scanner
-        return self.uniform.fluence * (scanner.tube.max_current_ma / scanner.protocol.current_ma)
+        return self.uniform.fluence * (scanner.highest_current_ma / scanner.protocol.current_ma)
 
     def counts(self, photons_per_mm2: float) -> Array:
         """From photons on the detector in one frame to photons in a bin."""

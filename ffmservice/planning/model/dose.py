@@ -1,7 +1,7 @@
 """The dose of a scan: the cost c of one photon in each bin, and the energy that it leaves."""
 
 import functools
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
@@ -21,38 +21,36 @@ class DoseCosts:
     def __init__(self, transport: PatientTransport, binning: Binning, beam: BeamModel) -> None:
         self._transport, self._anatomy, self._beam = transport, transport.anatomy, beam
         self._binning, self._acquisition = binning, binning.acquisition
-        self._organ_doses: dict[str, Array] = {}
+        self._own = transport.is_own(self._acquisition)
+        self._per_photon = transport.doses if self._own else {}
 
     @functools.cached_property
     def engine(self) -> DoseModel:
-        simulated = self._transport.binning.acquisition
-        here = replace(self._acquisition, scanner=simulated.scanner) == simulated
-        return (
-            self._transport.dose_model
-            if here
-            else self._transport.dose_model.moved(self._binning.geometry())
-        )
+        simulated = self._transport.dose_model
+        return simulated if self._own else simulated.moved(self._binning.geometry())
 
-    @functools.cached_property
+    @property
     def effective_msv(self) -> Array:
         """c for each energy: the effective dose of one photon."""
-        return self.engine.per_photon(MILLI * self._anatomy.effective_sv_per_j)
+        return self._traced("effective", "", lambda: MILLI * self._anatomy.effective_sv_per_j)
 
     @functools.cached_property
     def cost_msv(self) -> Array:
-        """What the budget counts. A user's weights are scaled to agree on the protocol's dose."""
+        """What the budget counts: the effective dose, or the dose by the user's own weights."""
         if self._anatomy.user_sensitivity is None:
             return self.effective_msv
-        cost = self.engine.per_photon(
-            self._anatomy.user_sensitivity / self._anatomy.user_sensitivity.max()
-        )
-        if self._beam.protocol.total(cost) <= 0:
+        return self._user_cost * np.float32(self.user_scale)
+
+    @functools.cached_property
+    def user_scale(self) -> float:
+        """The factor that makes a user's weights agree on the protocol's effective dose."""
+        if self._anatomy.user_sensitivity is None:
+            return 1.0
+        if (total := self._beam.protocol.total(self._user_cost)) <= 0:
             raise InputError(
                 "SENSITIVITY_EMPTY", "The sensitivity is zero wherever the beam gives any dose."
             )
-        return cost * np.float32(
-            self._beam.protocol.total(self.effective_msv) / self._beam.protocol.total(cost)
-        )
+        return self._beam.protocol.total(self.effective_msv) / total
 
     def spent_msv(self, beamlets: Beamlets) -> float:
         """What a scan takes of the budget."""
@@ -63,10 +61,8 @@ class DoseCosts:
 
     def organ_mgy(self, name: str) -> Array:
         """The organ's mean dose from one photon of each energy."""
-        if name not in self._organ_doses:
-            weights = MILLI * self._anatomy.organs[name].dense(self._anatomy.hu.grid.shape)
-            self._organ_doses[name] = self.engine.per_photon(weights)
-        return self._organ_doses[name]
+        organ, shape = self._anatomy.organs[name], self._anatomy.hu.grid.shape
+        return self._traced("organ", name, lambda: MILLI * organ.dense(shape))
 
     def joules(self, beamlets: Beamlets) -> Array:
         return self.engine.deposit(beamlets.by_energy())
@@ -80,3 +76,14 @@ class DoseCosts:
         geometry = self._acquisition.geometry(frames).rebinned(rows, columns)
         photons = beamlets.by_energy().sum(axis=1, keepdims=True) / fewer
         return self.engine.moved(geometry).deposit(np.repeat(photons, fewer, axis=1))
+
+    @property
+    def _user_cost(self) -> Array:
+        weights = self._anatomy.user_sensitivity
+        assert weights is not None
+        return self._traced("user", "", lambda: weights / weights.max())
+
+    def _traced(self, kind: str, name: str, per_joule: Callable[[], Array]) -> Array:
+        if (kind, name) not in self._per_photon:
+            self._per_photon[kind, name] = self.engine.per_photon(per_joule())
+        return self._per_photon[kind, name]

@@ -44,6 +44,9 @@ class Facts:
     pilot_isocenter_mm: Vector3 | None = None
     pilot_warnings: tuple[str, ...] = ()
     """Those of `warnings` that came with a replan's pilot."""
+    fractions: int | None = None
+    prescription_gy: float | None = None
+    """The RT plan's."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "warnings", tuple(map(_coded, self.warnings)))

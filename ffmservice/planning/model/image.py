@@ -109,6 +109,13 @@ class ImageModel:
             self._backprojection, weights, self._binning.acquisition.scanner.protocol.pitch
         )
 
+    @functools.cached_property
+    def roi_loss(self) -> FastLoss:
+        """In the ROIs alone, or the lesion: what scans with different fields are compared by."""
+        at_lesion = self._options.goal == "detectability"
+        weights = self.lesion_weights if at_lesion else np.sum(self.target_weights, axis=0)
+        return self.fast_loss(self._options.planned_reconstruction, weights / weights.sum())
+
     def noise_map_hu(self, information: Array) -> Array:
         """The standard deviation by the fast engine; NaN where some views do not see the voxel."""
         loss = self.fast_loss(self._options.planned_reconstruction)

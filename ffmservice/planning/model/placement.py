@@ -11,7 +11,8 @@ from ffmservice.core.errors import InputError
 from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.position import room_axes
-from ffmservice.planning.model.anatomy import Anatomy
+from ffmservice.geometry.scanner import Scanner
+from ffmservice.planning.model.anatomy import BODY, Anatomy, Sparse
 from ffmservice.planning.options import PlanOptions
 
 # Voxels, bins and views are coarsened together: a fine sinogram would overfit a coarse grid.
@@ -20,17 +21,75 @@ _VIEWS_PER_VOXEL = 3.2
 SOLID_HU = -850.0
 _MOST_BINS = 12_000_000
 _MOST_FRAMES = 200_000
+_SHORTEST_RANGE_MM = 0.5
+_HELIX_REACH_MM = 300.0
+_STEADY_VIEWS = 64
+_SAMPLE = 20_000
 
 
 def aim(acquisition: Acquisition, anatomy: Anatomy, options: PlanOptions) -> Acquisition:
-    """Collimate to the scan range that was given, or else to the ROI and its margins."""
+    """Collimate to the scan range that was given, or else to the ROI and what must be seen."""
+    acquisition = _collimate(acquisition, *_wanted_range_mm(acquisition, anatomy, options))
+    scanner = acquisition.scanner
+    spare_mm = anatomy.hu.grid.spacing_mm[0] / 2
+    start_mm, end_mm = acquisition.field_mm
+    # A fan may be thinner than a voxel, and pass between the centres of two.
+    widened = replace(acquisition, field_mm=(start_mm - spare_mm, end_mm + spare_mm))
+    if not always_seen(
+        acquisition if scanner.protocol.pitch else widened, anatomy.points_mm(anatomy.roi)
+    ).any():
+        raise InputError(
+            "ROI_OUTSIDE_FIELD",
+            "All of the ROI lies outside the field of view or the scan range. Check the couch, "
+            "move the isocentre with --isocenter, or choose another scanner or range.",
+        )
+    heights_mm, radii_mm = cylinder_mm(
+        acquisition, anatomy.points_mm(Sparse.of(anatomy.body), _SAMPLE)
+    )
+    low_mm, high_mm = reach_mm(acquisition, 0.0)
+    radius_mm = radii_mm[
+        (heights_mm >= low_mm - spare_mm) & (heights_mm <= high_mm + spare_mm)
+    ].max(initial=0)
+    orbits_mm = {
+        "source": scanner.source_axis_mm,
+        "detector": scanner.source_detector_mm - scanner.source_axis_mm,
+    }
+    for name, orbit_mm in orbits_mm.items():
+        if radius_mm >= orbit_mm:
+            raise InputError(
+                "SCANNER_HITS_PATIENT",
+                f"The {name} turns {orbit_mm:.0f} mm from the axis, and the patient reaches "
+                f"{radius_mm:.0f} mm. Check the isocentre, source_axis_mm and source_detector_mm.",
+            )
+    return acquisition
 
+
+def at_full_length(acquisition: Acquisition, scanner: Scanner) -> Acquisition:
+    """`scanner` as it is shipped, at the same place. A helix has no length of its own."""
+    half_mm = scanner.beam_length_mm / 2
+    return replace(
+        acquisition,
+        scanner=scanner,
+        field_mm=_rounded(scanner.collimated_mm(-half_mm, half_mm))
+        if not scanner.protocol.pitch
+        else acquisition.field_mm,
+    )
+
+
+def _wanted_range_mm(
+    acquisition: Acquisition, anatomy: Anatomy, options: PlanOptions
+) -> tuple[float, float]:
     def heights_mm(z_mm: Sequence[float]) -> Array:
         return np.sort((np.array(z_mm) - acquisition.isocenter_mm[2]) / acquisition.grid_axes[0, 2])
 
     if options.scan_range_mm:
         low, high = heights_mm(options.scan_range_mm)
-        return _collimate(acquisition, low, high)
+        if high - low < _SHORTEST_RANGE_MM:
+            raise InputError(
+                "SETTINGS_INVALID",
+                f"scan_range_mm must be at least {_SHORTEST_RANGE_MM:g} mm long.",
+            )
+        return low, high
     half_voxel_mm = anatomy.hu.grid.spacing_mm[0] / 2
     heights, _ = cylinder_mm(acquisition, anatomy.points_mm(anatomy.roi))
     spare_mm = options.scan_margin_mm + half_voxel_mm
@@ -38,7 +97,18 @@ def aim(acquisition: Acquisition, anatomy: Anatomy, options: PlanOptions) -> Acq
     wanted = np.clip([heights.min() - spare_mm, heights.max() + spare_mm], *ends)
     targets = np.concatenate([anatomy.points_mm(each) for each in anatomy.targets.values()])
     low, high = _covering_range_mm(acquisition, targets, half_voxel_mm)
-    return _collimate(acquisition, min(low, wanted[0]), max(high, wanted[1]))
+    scanner = acquisition.scanner
+    for name in options.see:
+        points_mm = anatomy.points_mm(anatomy.regions[name])
+        first, last = _covering_range_mm(acquisition, points_mm, half_voxel_mm)
+        # What runs the length of the patient, like the spine, is seen where the ROI is.
+        if (
+            name.casefold() != BODY
+            and max(-first, last)
+            <= max(scanner.beam_length_mm, _HELIX_REACH_MM * bool(scanner.protocol.pitch)) / 2
+        ):
+            low, high = min(low, first), max(high, last)
+    return min(low, wanted[0]), max(high, wanted[1])
 
 
 def cylinder_mm(acquisition: Acquisition, points_mm: Array) -> tuple[Array, Array]:
@@ -75,7 +145,7 @@ def _collimate(acquisition: Acquisition, low: float, high: float) -> Acquisition
             f"The scan range lies {min(abs(low), abs(high)):.0f} mm from the isocentre, and the "
             f"beam of {scanner.name} reaches {half_mm:.0f} mm. Move it with --isocenter.",
         )
-    return replace(acquisition, field_mm=_rounded((max(low, -half_mm), min(high, half_mm))))
+    return replace(acquisition, field_mm=_rounded(scanner.collimated_mm(low, high)))
 
 
 def _covering_range_mm(
@@ -119,7 +189,10 @@ def always_seen(acquisition: Acquisition, points_mm: Array) -> Array:
     return (radii <= scanner.field_of_view_mm / 2) & (heights >= low) & (heights <= high)
 
 
-def design_binning(acquisition: Acquisition, hu: Volume, voxel_mm: float) -> Binning:
+def design_binning(
+    acquisition: Acquisition, hu: Volume, voxel_mm: float, steady: bool = False
+) -> Binning:
+    """A `steady` beam is only scored and never designed, so that fewer views do."""
     scanner, protocol = acquisition.scanner, acquisition.scanner.protocol
     bin_mm = voxel_mm / _BINS_PER_VOXEL
     width_mm = np.ptp(scanner.detector.u_range_mm) / scanner.magnification
@@ -131,6 +204,7 @@ def design_binning(acquisition: Acquisition, hu: Volume, voxel_mm: float) -> Bin
     _, radii_mm = cylinder_mm(acquisition, hu.grid.to_patient(np.c_[middle, rows_and_columns]))
     across_mm = np.clip(2 * radii_mm.max(), scanner.field_of_view_mm, 2 * scanner.field_of_view_mm)
     views_per_turn = max(32, _VIEWS_PER_VOXEL * across_mm / voxel_mm)
+    views_per_turn = min(views_per_turn, _STEADY_VIEWS) if steady else views_per_turn
     frames_per_view = max(1, protocol.frames * 360 / abs(protocol.arc_deg) / views_per_turn)
     if abs(frames_per_view / round(frames_per_view) - 1) < 0.12:
         frames_per_view = round(frames_per_view)

@@ -1,6 +1,8 @@
 """One patient in one scan, on the design sinogram. Each part is worked out when first asked for."""
 
+import functools
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 from ffmservice.devices.base import Device
@@ -8,8 +10,10 @@ from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.planning.model.beam import BeamModel
 from ffmservice.planning.model.dose import DoseCosts
 from ffmservice.planning.model.image import ImageModel
+from ffmservice.planning.model.placement import at_full_length, design_binning
 from ffmservice.planning.model.transport import PatientTransport
 from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.search.candidates import within_stops
 
 
 class ScanModel:
@@ -23,6 +27,33 @@ class ScanModel:
         self.image = ImageModel(self.anatomy, self.binning, options)
         self.beam = BeamModel(transport, self.binning, options)
         self.dose = DoseCosts(transport, self.binning, self.beam)
+
+    def under(self, options: PlanOptions) -> "ScanModel":
+        """For options that change the spectrum or the exposure, and leave the rays and B alone."""
+        model = ScanModel(
+            self.transport, replace(self.acquisition, scanner=options.scanner), options
+        )
+        model.image = self.image
+        return model
+
+    def rescanned(
+        self, acquisition: Acquisition, options: PlanOptions, steady: bool = False
+    ) -> "ScanModel":
+        """For other rays or another grid, within what was simulated."""
+        binning = design_binning(acquisition, self.anatomy.hu, options.design_voxel_mm, steady)
+        return ScanModel(self.transport.for_scan(binning), acquisition, options)
+
+    @functools.cached_property
+    def shipped(self) -> "ScanModel":
+        """The named protocol untouched: at its full length, and with its own exposure."""
+        scanner = within_stops(self.options.shipped or self.acquisition.scanner)
+        acquisition = at_full_length(self.acquisition, scanner)
+        if acquisition == self.acquisition:
+            return self
+        binning = design_binning(acquisition, self.anatomy.hu, self.options.design_voxel_mm, True)
+        return ScanModel(
+            self.transport.for_baseline(binning, self.options), acquisition, self.options
+        )
 
     def prepare(self, device: Device[Any]) -> None:
         """Trace the dose beside the other parts that every design needs, which use one core."""

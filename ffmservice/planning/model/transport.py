@@ -11,14 +11,19 @@ from ffmservice.core.progress import Progress
 from ffmservice.dose.model import DoseModel, build_dose_model
 from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.geometry.grid import Volume
+from ffmservice.geometry.scanner import Detector
 from ffmservice.physics.hounsfield import HounsfieldTable
 from ffmservice.planning.model.anatomy import Anatomy
 from ffmservice.planning.model.attenuation import BONE_IN_WATER
 from ffmservice.planning.model.noise import variance_weights
 from ffmservice.planning.model.placement import design_binning
 from ffmservice.planning.model.scatter.kernel import ScatterKernel
+from ffmservice.planning.model.scatter.orders import ScatterOrders
 from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.search.candidates import covering, highest_kvp
 from ffmservice.projection.projector import Projector
+
+_BASELINE_EFFORT = 0.12
 
 
 class PatientTransport:
@@ -30,11 +35,14 @@ class PatientTransport:
         table: HounsfieldTable,
         binning: Binning,
         dose_model: Callable[[], DoseModel],
+        tissue: "_Tissue | None" = None,
     ) -> None:
         self.anatomy = anatomy
         self.table = table
         self.binning = binning
-        self._dose_model = dose_model
+        self._dose_model, self._tissue = dose_model, tissue or _Tissue(anatomy.hu, table)
+        self.doses: dict[tuple[str, str], Array] = {}
+        """Doses per photon in this scan, which do not depend on the spectrum or the device."""
         self.stored: tuple[str, tuple[int, ...]] | None = None
         """A file that holds all this, and its identity when it was read or written."""
 
@@ -44,16 +52,41 @@ class PatientTransport:
     ) -> "PatientTransport":
         binning = design_binning(acquisition, anatomy.hu, options.design_voxel_mm)
         table = options.table
+        geometry = binning.geometry()
         model = build_dose_model(
             anatomy.hu,
             table,
-            binning.geometry(),
-            max(acquisition.scanner.protocol.kvp, *options.search_kvp, 0.0),
+            covering(acquisition, options) or geometry,
+            highest_kvp(acquisition.scanner, options),
             scatter=options.scatter,
             seed=options.seed,
             progress=progress,
-        )
+        ).moved(geometry)
         return cls(anatomy, table, binning, lambda: model)
+
+    def for_scan(self, binning: Binning) -> "PatientTransport":
+        """For other rays within the simulated ones."""
+        moved = self.dose_model.moved(binning.geometry())
+        return PatientTransport(self.anatomy, self.table, binning, lambda: moved, self._tissue)
+
+    def for_baseline(self, binning: Binning, options: PlanOptions) -> "PatientTransport":
+        """For a steady beam outside the simulated rays. Its totals need a lighter simulation."""
+
+        def simulate() -> DoseModel:
+            kvp, hu = binning.acquisition.scanner.protocol.kvp, self.anatomy.hu
+            return build_dose_model(
+                hu, self.table, binning.geometry(), kvp,
+                scatter=options.scatter, seed=options.seed, effort=_BASELINE_EFFORT,
+            )  # fmt: skip
+
+        return PatientTransport(self.anatomy, self.table, binning, simulate, self._tissue)
+
+    def is_own(self, acquisition: Acquisition) -> bool:
+        """Whether a scan has these very rays. Only its spectrum may be another's."""
+        return (
+            replace(acquisition, scanner=self.binning.acquisition.scanner)
+            == self.binning.acquisition
+        )
 
     @functools.cached_property
     def dose_model(self) -> DoseModel:
@@ -62,17 +95,12 @@ class PatientTransport:
     @functools.cached_property
     def scatter_kernel(self) -> ScatterKernel:
         """Like the dose's scatter, it serves the scans near this one too."""
-        water, bone = self._water_and_bone
-        density = Volume(np.maximum(water + BONE_IN_WATER * bone, 0), self.anatomy.hu.grid)
-        weight = functools.partial(variance_weights, self.binning.acquisition.scanner.detector)
-        return ScatterKernel(density, self.binning.geometry(), weight)
+        orders = self._tissue.orders(self.binning.acquisition.scanner.detector)
+        return ScatterKernel(orders, self.binning.geometry())
 
     def paths_mm(self, binning: Binning) -> tuple[Array, ...]:
-        """The water and the bone along each bin's ray. Only the spectrum may be another's."""
-        own = self.binning.acquisition
-        if replace(binning.acquisition, scanner=own.scanner) == own:
-            return self._own_paths_mm
-        return self._projected(binning)
+        """The water and the bone along each bin's ray."""
+        return self._own_paths_mm if self.is_own(binning.acquisition) else self._projected(binning)
 
     @functools.cached_property
     def _own_paths_mm(self) -> tuple[Array, ...]:
@@ -80,8 +108,26 @@ class PatientTransport:
 
     def _projected(self, binning: Binning) -> tuple[Array, ...]:
         projector = Projector(self.anatomy.hu.grid, binning.geometry())
-        return tuple(map(projector.forward, self._water_and_bone))
+        return tuple(map(projector.forward, self._tissue.water_and_bone))
+
+
+class _Tissue:
+    """What every scan of one patient shares."""
+
+    def __init__(self, hu: Volume, table: HounsfieldTable) -> None:
+        self._hu, self._table = hu, table
+        self._orders: dict[tuple[str, float], ScatterOrders] = {}
 
     @functools.cached_property
-    def _water_and_bone(self) -> Array:
-        return self.table.water_and_bone(self.anatomy.hu.values)
+    def water_and_bone(self) -> Array:
+        return self._table.water_and_bone(self._hu.values)
+
+    def orders(self, detector: Detector) -> ScatterOrders:
+        key = detector.scintillator, detector.scintillator_mm
+        if key not in self._orders:
+            water, bone = self.water_and_bone
+            density = Volume(np.maximum(water + BONE_IN_WATER * bone, 0), self._hu.grid)
+            self._orders[key] = ScatterOrders(
+                density, functools.partial(variance_weights, detector)
+            )
+        return self._orders[key]

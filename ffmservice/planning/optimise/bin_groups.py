@@ -112,7 +112,9 @@ class BinGroups(ABC):
 class MovingGroups(BinGroups):
     """A device's controls and the tube's exposure are both free."""
 
-    def __init__(self, model: ScanModel, device: Device[DeviceSettings]) -> None:
+    def __init__(
+        self, model: ScanModel, device: Device[DeviceSettings], still: bool = False
+    ) -> None:
         self.model, self._device = model, device
         self.beam = Beam.of(model.geometry)
         self._response = response = model.beam.response(device)
@@ -121,6 +123,8 @@ class MovingGroups(BinGroups):
         frames = model.binning.frames_per_view[:, None, None]
         self._photons = frames * model.geometry.solid_angle_sr()
         motion = _motion(model, device.axes)
+        if still:
+            motion.fall[1:] = motion.rise[1:] = 0
         self._gathered_axes = () if shapes_rows(device) else (2,)
         self._constant: Jacobian | None = None
         self.modulator = Modulator(self._levels, self._jacobian, response.table, motion)

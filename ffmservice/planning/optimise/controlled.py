@@ -18,7 +18,7 @@ from ffmservice.planning.model.frames import FrameTransmission
 from ffmservice.planning.model.response import Beamlets
 from ffmservice.planning.model.scan_model import ScanModel
 from ffmservice.planning.optimise.bin_groups import BinGroups, HeldGroups, MovingGroups
-from ffmservice.planning.optimise.design import Design, RoundedScan
+from ffmservice.planning.optimise.design import Design, RoundedScan, path_of
 from ffmservice.planning.optimise.free import FreeDesigner
 from ffmservice.planning.optimise.problem import FLOOR, DesignProblem
 from ffmservice.planning.optimise.tube import tube_settings
@@ -145,6 +145,16 @@ class ControlDesigner:
         least = floors[0] / (uniform.transmission * full) if floors else np.zeros_like(full)
         frames = np.diff(motion.frames).min()
         return Target(noise, dose, least, frames * motion.fall[1:], frames * motion.rise[1:])
+
+
+def held_still(model: ScanModel, program: Program, problem: DesignProblem) -> Beamlets:
+    """The best that the device of `program` can do without moving, while the current may."""
+    cells = MovingGroups(model, program.device, still=True)
+    path = path_of(program, model.binning)
+    path[:, 1:] = np.median(path[:, 1:], axis=0)
+    path[:, 0] = path[:, 0].mean()
+    path[:, 0] *= (problem.budget_msv or 1) / model.dose.spent_msv(cells.beamlets(path))
+    return _descend(cells, problem, path, silent, warm=False).beamlets
 
 
 def _descend(

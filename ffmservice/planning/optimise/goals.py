@@ -1,6 +1,7 @@
 """From the user's goal and limits to a scan that keeps them."""
 
 import contextlib
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +11,7 @@ from ffmservice.core.progress import Progress, part, silent
 from ffmservice.design.controls.solver import HARDWARE
 from ffmservice.devices.base import Device
 from ffmservice.devices.ideal import Ideal
+from ffmservice.devices.unmodified import Unmodified
 from ffmservice.planning.model.response import Beamlets
 from ffmservice.planning.model.scan_model import ScanModel
 from ffmservice.planning.optimise.controlled import ControlDesigner
@@ -25,6 +27,7 @@ from ffmservice.planning.optimise.problem import (
     shortfalls,
     with_limits,
 )
+from ffmservice.planning.optimise.steady import steady_scan
 
 _MOST_PASSES = 10
 _CLOSE_ENOUGH = 1.01
@@ -50,9 +53,10 @@ class Optimisation:
 def planned_optimisation(model: ScanModel, device: Device[Any], engine: Engine) -> Optimisation:
     """What the options ask for."""
     options = model.options
-    budget_msv: float | None = budget_after_pilot_msv(model)
+    # A saved mode's exposure is given. The search has weighed it against the goal.
+    budget_msv = None if options.modes else budget_after_pilot_msv(model)
     max_loss = None
-    if options.goal == "least-dose":
+    if options.goal == "least-dose" and not options.modes:
         budget_msv = budget_msv if options.dose_msv else None
         protocol_loss = engine.loss.score(model.beam.protocol.information).loss
         max_loss = (options.noise_ratio or 1.0) ** 2 * protocol_loss
@@ -90,6 +94,9 @@ def budget_after_pilot_msv(model: ScanModel) -> float:
 
 
 def optimise(request: Optimisation, start: Design | None, progress: Progress) -> RoundedScan:
+    if isinstance(request.device, Unmodified):
+        usage = functools.partial(_other_usage, request)
+        return steady_scan(request.model, request.device, request.problem, usage)
     designer: Designer = (
         FreeDesigner(request.model)
         if isinstance(request.device, Ideal)
@@ -129,6 +136,12 @@ def _effective_share(request: Optimisation, beamlets: Beamlets) -> float:
     return beamlets.total(request.model.dose.effective_msv) / limit_msv if limit_msv else 0.0
 
 
+def _other_usage(request: Optimisation, beamlets: Beamlets) -> dict[str, float]:
+    """The share that a scan takes of each limit that is not part of the `DesignProblem`."""
+    usage = HotSpots(request.model, beamlets, request.voxel_max_mgy).usage
+    return usage | {_EFFECTIVE: _effective_share(request, beamlets)}
+
+
 def _in_passes(
     request: Optimisation, designer: Designer, design: Design, progress: Progress
 ) -> tuple[Design, DesignProblem]:
@@ -165,8 +178,7 @@ def _settled(request: Optimisation, designer: Designer, scan: RoundedScan) -> Ro
     model, problem = request.model, request.problem
     for attempt in range(6):
         usage = problem.usage(model, scan.beamlets, float(scan.program.exposure_mas.sum()))
-        usage |= HotSpots(model, scan.beamlets, request.voxel_max_mgy).usage
-        usage[_EFFECTIVE] = _effective_share(request, scan.beamlets)
+        usage |= _other_usage(request, scan.beamlets)
         room = 1 / max([1e-9, *usage.values()])
         wanted = room if room < _LARGEST_RISE else 1.0
         if problem.max_loss:

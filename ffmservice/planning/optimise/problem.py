@@ -93,9 +93,11 @@ def shortfalls(bounds: tuple[BinBound, ...], beamlets: Beamlets) -> dict[str, fl
 def baseline_problem(
     model: ScanModel, loss: Loss, rounds: int, budget_msv: float | None
 ) -> DesignProblem:
-    """What binds the conventional scan too: the dose, and the floor."""
+    """What binds the conventional scan too: the dose, the floor, and the anode's heat."""
     floor = Limits(floor_photons_per_mm2=model.options.limits.floor_photons_per_mm2)
-    return DesignProblem(loss, rounds, budget_msv, None, bin_bounds(model, floor))
+    return DesignProblem(
+        loss, rounds, budget_msv, None, bin_bounds(model, floor), total_mas=_total_mas(model, None)
+    )
 
 
 def with_limits(problem: DesignProblem, model: ScanModel, limits: Limits) -> DesignProblem:
@@ -108,8 +110,20 @@ def with_limits(problem: DesignProblem, model: ScanModel, limits: Limits) -> Des
             for name, mgy in limits.organ_mean_mgy.items()
         ),
         total_photons=limits.total_photons,
-        total_mas=limits.total_mas,
+        total_mas=_total_mas(model, limits.total_mas),
     )
+
+
+def _total_mas(model: ScanModel, wanted_mas: float | None) -> float | None:
+    """The user's limit or the anode's, whichever is lower; None if neither can be reached."""
+    scanner = model.acquisition.scanner
+    heat_mas = scanner.highest_total_mas
+    most_mas = (
+        scanner.highest_current_ma * model.acquisition.frame_count / scanner.protocol.frame_rate_hz
+    )
+    if model.options.device != "none":
+        most_mas = scanner.full_exposure_mas * model.acquisition.frame_count
+    return min(wanted_mas, heat_mas) if wanted_mas else heat_mas if heat_mas < most_mas else None
 
 
 def bin_bounds(model: ScanModel, limits: Limits) -> tuple[BinBound, ...]:

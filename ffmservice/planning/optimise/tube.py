@@ -14,7 +14,7 @@ def tube_settings(exposure_mas: Array, scanner: Scanner) -> tuple[Array, Array]:
     tube, protocol = scanner.tube, scanner.protocol
     step_ma = tube.current_step_ma
     wanted = (exposure_mas * 1000 / protocol.pulse_ms - tube.min_current_ma) / step_ma
-    top = np.floor((tube.max_current_ma - tube.min_current_ma) / step_ma + 1e-9)
+    top = np.floor((scanner.highest_current_ma - tube.min_current_ma) / step_ma + 1e-9)
     slew = np.floor(tube.max_slew_ma_per_s / protocol.frame_rate_hz / step_ma + 1e-9)
     steps = limit_moves(np.clip(np.round(wanted), 0, top), slew, slew)
     current_ma = np.round(tube.min_current_ma + steps * step_ma, 9)

@@ -86,6 +86,9 @@ def with_pilot(
     model = dose_model_from_arrays(transport.dose_model.to_arrays(), hu, table, binning.geometry())
     if options.scan_range_mm:
         options = options.changed(scan_range_mm=tuple(options.scan_range_mm + shift_mm[2]))
+    if options.lesion and options.lesion.center_mm:
+        center_mm = _point(options.lesion.center_mm + shift_mm)
+        options = options.changed(lesion=options.lesion.changed(center_mm=center_mm))
     transport = PatientTransport(replace(anatomy, facts=facts), table, binning, lambda: model)
     return transport, acquisition, options
 

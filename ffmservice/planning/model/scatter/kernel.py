@@ -6,13 +6,11 @@ photons that collide. A ray that misses the patient thus sends none, however bri
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.physics.materials import WATER
 from ffmservice.physics.spectrum import node_shares
@@ -29,12 +27,10 @@ _REFERENCE = 1
 
 
 class ScatterKernel:
-    """For a patient in mm of water per mm, and what one photon of some keV adds to a reading."""
+    """For one patient, detector and scan, at any spectrum."""
 
-    def __init__(
-        self, water: Volume, geometry: ScanGeometry, weight: Callable[[Array], Array]
-    ) -> None:
-        self._weight = weight
+    def __init__(self, orders: ScatterOrders, geometry: ScanGeometry) -> None:
+        self._weight = orders.weight
         views, *bins = geometry.shape
         edges_mm = geometry.v_edges_mm, geometry.u_edges_mm
         to_axis = geometry.source_axis_mm / geometry.source_detector_mm
@@ -56,7 +52,7 @@ class ScatterKernel:
             for pairs in [((geometry.v_mm, each.v_mm), (geometry.u_mm, each.u_mm))]
         )
 
-        per_collision = _per_collision(ScatterOrders(water, weight), rays, points)
+        per_collision = _per_collision(orders, rays, points)
         means = per_collision.mean(axis=-1)
         shapes = per_collision[:, _REFERENCE] / means[:, _REFERENCE, :, None]
         between = as_single(node_shares(np.arange(views), chosen))

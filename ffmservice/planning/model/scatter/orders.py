@@ -34,10 +34,10 @@ _MEAN_COSINE = 3**-0.5
 
 
 class ScatterOrders:
-    """`weight` gives what one photon of some keV adds at the detector."""
+    """For `water`, in mm per mm. `weight` gives what a photon of some keV adds at the detector."""
 
     def __init__(self, water: Volume, weight: Callable[[Array], Array]) -> None:
-        box = water.grid
+        self.weight, box = weight, water.grid
         self._grid = Grid.enclosing(box.corners_mm(), _VOXEL_MM, box.axes)
         self._density = resample(water, self._grid)
         self._origin_mm = self._grid.corners_mm().mean(axis=0)

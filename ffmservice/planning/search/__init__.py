@@ -1,0 +1,1 @@
+"""Choosing the protocol together with the device's controls."""
