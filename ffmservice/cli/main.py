@@ -79,7 +79,15 @@ def _add(
         app.command(name, cls=Grouped if topics else None)(command)
 
 
+def _skip_codecs() -> None:
+    """pydicom loads every codec that is installed, but intake decodes in a process of its own."""
+    for name in ("gdcm", "jpeg_ls", "libjpeg", "openjpeg", "pylibjpeg"):
+        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+
+
 def main() -> None:
+    if sys.argv[1:2] in (["plan"], ["replan"], ["compare"], ["inspect"]):
+        _skip_codecs()
     gc.set_threshold(50_000)  # by default, collecting takes a fifth of the time of imports
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
