@@ -8,7 +8,7 @@ import pytest
 from pydicom import Dataset, FileMetaDataset, uid
 
 from ffmservice.core.errors import InputError
-from ffmservice.core.warnings import code_of
+from ffmservice.core.warnings import UNCODED, code_of
 from ffmservice.intake.reader import read_case
 from ffmservice.intake.selection import Selection
 
@@ -282,7 +282,9 @@ def save(folder, *groups):
 
 def read(folder, *groups, sensitivity=None, masks=None, **choices):
     selection = Selection(**choices)
-    return read_case([save(folder, *groups)], selection, sensitivity=sensitivity, masks=masks)
+    case = read_case([save(folder, *groups)], selection, sensitivity=sensitivity, masks=masks)
+    assert UNCODED not in codes(case), case.warnings
+    return case
 
 
 def refused(reason, folder, *groups, **choices):
@@ -298,8 +300,9 @@ def by_name(case):
 
 
 def centroid_mm(structure):
-    weights = structure.coverage.values.astype(float)
-    indices = [np.average(index, weights=weights) for index in np.indices(weights.shape, np.int16)]
+    values = structure.coverage.values
+    profiles = [values.sum(axis=others, dtype=float) for others in ((1, 2), (0, 2), (0, 1))]
+    indices = [np.average(np.arange(len(each)), weights=each) for each in profiles]
     return structure.coverage.grid.to_patient(indices)
 
 

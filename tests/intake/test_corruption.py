@@ -10,7 +10,7 @@ from pydicom import dcmread, uid
 from ffmservice.core.errors import InputError
 from ffmservice.intake.inspection import inspect_inputs
 from ffmservice.intake.reader import read_case
-from tests.intake import clinic
+from tests.intake import clinic, test_image_ct
 from tests.intake.test_maps import dicom_maps, write_image
 from tests.support import shared
 
@@ -109,8 +109,9 @@ def outcome(inputs, **arguments):
 )
 def test_corruption_ends_in_a_case_or_a_named_error(files, name):
     path = files / name
-    inputs = [path if name in ("case.zip", "case/enhanced") else files / "case"]
-    arguments = {} if name.startswith("case") else {"sensitivity": path}
+    inputs, arguments = [files / "case/enhanced"], {"sensitivity": path}
+    if name.startswith("case"):
+        inputs, arguments = [path if name in ("case.zip", "case/enhanced") else files / "case"], {}
     assert outcome(inputs, **arguments) == "read"
     whole, outcomes = path.read_bytes(), set()
     for seed in range(TRIALS):
@@ -122,6 +123,16 @@ def test_corruption_ends_in_a_case_or_a_named_error(files, name):
             except InputError as error:
                 outcomes.add(error.reason)
     assert outcomes - {"read"}
+
+
+@pytest.mark.parametrize("suffix", ["nii", "nrrd", "mha"])
+def test_a_corrupted_image_ct_ends_in_a_case_or_a_named_error(tmp_path, suffix):
+    path = test_image_ct.write(tmp_path / f"ct.{suffix}")
+    whole, outcomes = path.read_bytes(), set()
+    for seed in range(TRIALS):
+        path.write_bytes(corrupted(whole[:400], np.random.default_rng(seed)) + whole[400:])
+        outcomes.add(outcome([path], selection=test_image_ct.HFS))
+    assert outcomes > {"read"}
 
 
 @pytest.mark.parametrize("open_ended", [False, True])

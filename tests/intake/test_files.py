@@ -155,8 +155,10 @@ def test_a_zip_is_refused_by_the_size_that_it_declares(tmp_path):
 
 
 def test_a_zip_is_refused_by_the_count_that_it_declares(tmp_path):
-    members = ((str(index), b"") for index in range(70_000))
-    refused_cheaply(pack(tmp_path / "case.zip", members, zipfile.ZIP_STORED))
+    with zipfile.ZipFile(tmp_path / "case.zip", "w") as archive:
+        archive.writestr("empty", b"")
+        archive.filelist *= 70_000
+    refused_cheaply(tmp_path / "case.zip")
 
 
 @pytest.mark.parametrize(

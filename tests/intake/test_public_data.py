@@ -1,11 +1,14 @@
 """Every public set, read rightly or refused for a true reason."""
 
+import contextlib
 import json
+import os
+import re
 import shutil
 
 import numpy as np
 import pytest
-from pydicom import dcmread
+from pydicom import dcmread, uid
 
 from ffmservice.core.errors import InputError
 from ffmservice.intake.catalog import open_catalog
@@ -15,6 +18,7 @@ from ffmservice.intake.reader import read_case
 from ffmservice.intake.selection import Selection
 from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.planner import plan
+from tests.intake import clinic
 from tests.intake.clinic import by_name, warned
 from tests.support import ffm, shared
 
@@ -77,7 +81,7 @@ def test_head_phantom():
     assert volumes_cc(case, expected) == pytest.approx(expected, rel=0.003)
     assert -100 < mean_hu(case, "CTV") < 100
     (isocenter,) = case.isocenters
-    assert isocenter.source == "plan"
+    assert isocenter.source == "plan" and case.fractions == 5
     assert isocenter.position_mm == pytest.approx((0, -170.16, -2.12), abs=0.01)
 
 
@@ -134,7 +138,14 @@ def test_tilted_and_uneven_series(number, slices, warnings):
     assert all(warned(case, words) for words in warnings)
 
 
-def test_each_transfer_syntax_decodes_alike_or_is_refused_by_name(tmp_path):
+@pytest.fixture
+def kept_open():
+    """Closing a catalog stops the decoder's process, which is slow to start."""
+    with contextlib.ExitStack() as stack:
+        yield stack.enter_context
+
+
+def test_each_transfer_syntax_decodes_alike_or_is_refused_by_name(tmp_path, kept_open):
     shutil.unpack_archive(dicom("transfer-syntaxes"), tmp_path)
     plain = dcmread(tmp_path / "transfer-syntaxes" / "CTImage.dcm")
     expected = np.maximum(plain.pixel_array.astype(float) - 1024, -1000)
@@ -142,8 +153,7 @@ def test_each_transfer_syntax_decodes_alike_or_is_refused_by_name(tmp_path):
     for path in paths:
         header = dcmread(path, stop_before_pixels=True)
         try:
-            with open_catalog([path]) as catalog:
-                ct = load_ct(catalog.series[0])
+            ct = load_ct(kept_open(open_catalog([path])).series[0])
         except InputError as error:
             assert header.file_meta.TransferSyntaxUID.name in error.message
             undecodable.append(header.file_meta.TransferSyntaxUID[-2:])
@@ -188,7 +198,20 @@ def test_inspect_for_people():
     done = ffm("inspect", dicom("prostatephantom-eclipse-noct"))
     rows = [line.split()[:3] for line in done.stdout.splitlines()]
     assert done.returncode == 0 and ["CTV", "empty", "-"] in rows
+    assert "RT plan 1 has 46 Gy in 23 fractions." in done.stdout
     assert "Cannot be planned as it is. The inputs hold no CT series" in done.stdout
+
+
+def test_the_command_imports_only_what_its_input_needs(tmp_path):
+    images = clinic.ct_series([0, 3])
+    for image in images:
+        image.compress(uid.JPEGLSLossless)
+    (clinic.save(tmp_path, images) / "LICENSE").write_text("no image")
+    done = ffm("inspect", tmp_path, env=os.environ | {"PYTHONVERBOSE": "1"})
+    imported = set(re.findall(r"^import '([\w.]+)'", done.stderr, re.MULTILINE))
+    assert "Ready to plan" in done.stdout and "pydicom" in imported
+    unneeded = {"SimpleITK", "nibabel", "gdcm", "openjpeg", "grpc", "matplotlib", "spekpy"}
+    assert not imported & {*unneeded, "xraylib", "ffmservice.intake.pilots.finding"}
 
 
 def test_inspect_refuses_what_is_not_dicom(tmp_path):

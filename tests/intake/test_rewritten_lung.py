@@ -2,6 +2,7 @@
 
 import functools
 import io
+import pickle
 import zipfile
 
 import numpy as np
@@ -21,18 +22,21 @@ MOVES = {
 }
 
 
+@functools.cache
 def lung_files():
-    """The slices, with pixels binned to 2 mm so that the tests are quick, and the structure set."""
+    """The slices, pickled, binned to 2 mm to be quick; and the structure set's bytes."""
     with zipfile.ZipFile(shared("dicom/lung-xio-002.zip")) as archive:
-        names = [name for name in archive.namelist() if name.endswith(".dcm")]
-        datasets = [dcmread(io.BytesIO(archive.read(name))) for name in names]
-    images = [dataset for dataset in datasets if dataset.Modality == "CT"]
+        names = [name for name in archive.namelist() if "/ct/" in name and name.endswith(".dcm")]
+        images = [dcmread(io.BytesIO(archive.read(name))) for name in names]
+        structures = archive.read("lung-xio-002/RTSTRUCT.dcm")
     for image in images:
-        binned = image.pixel_array.reshape(256, 2, 256, 2).mean(axis=(1, 3))
+        pixels = np.frombuffer(image.PixelData, "<i2").reshape(512, 512)
+        binned = sum(pixels[row::2, column::2] for row in (0, 1) for column in (0, 1)) / 4
         clinic.set_pixels(image, np.rint(binned).astype("<i2"))
         corner_mm = np.add(image.ImagePositionPatient, (0.977 / 2, 0.977 / 2, 0))
         image.ImagePositionPatient, image.PixelSpacing = clinic.decimals(corner_mm), [1.954, 1.954]
-    return images, next(dataset for dataset in datasets if dataset.Modality == "RTSTRUCT")
+        image.buffer = None
+    return pickle.dumps(images), structures
 
 
 def shuffle(images):
@@ -81,8 +85,10 @@ REWRITES = {
 
 
 def read_lung(folder, rewrite):
-    images, structures = lung_files()
-    return read_case([clinic.save(folder, rewrite(images), images, structures)])
+    pickled, structures = lung_files()
+    images = pickle.loads(pickled)
+    (folder / "RS.dcm").write_bytes(structures)
+    return read_case([clinic.save(folder, rewrite(images), images)])
 
 
 def figures(case, voxel_mm):
@@ -113,7 +119,28 @@ def original(tmp_path_factory):
     return case, functools.cache(functools.partial(figures, case))
 
 
-@pytest.mark.parametrize("name", REWRITES)
+@pytest.mark.parametrize("name", ["shuffled", "compressed"])
+def test_the_very_same_case(tmp_path, original, name):
+    expected, case = original[0], read_lung(tmp_path, REWRITES[name])
+    assert (case.patient, case.isocenters) == (expected.patient, expected.isocenters)
+    assert case.warnings == expected.warnings
+    volumes = ([each.ct, *(s.coverage for s in each.structures)] for each in (case, expected))
+    for volume, twin in zip(*volumes, strict=True):
+        assert (volume is None) == (twin is None)
+        if twin:
+            assert np.array_equal(volume.values, twin.values)
+            assert np.array_equal(volume.grid.affine, twin.grid.affine)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "feet first",
+        "prone",
+        "moved about three axes",
+        pytest.param("moved", marks=pytest.mark.slow),
+    ],
+)
 def test_the_same_anatomy_organ_doses_and_gain(tmp_path, original, name):
     expected, expected_figures = original
     case = read_lung(tmp_path, REWRITES[name])
