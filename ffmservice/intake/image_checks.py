@@ -5,10 +5,13 @@ from collections.abc import Sequence
 
 from ffmservice.core.errors import InputError
 from ffmservice.intake import limits
+from ffmservice.intake.dicom.files import damaged
 
 
 def volume_shape(size: Sequence[int], components: int, name: str) -> tuple[int, int, int]:
     """The array's shape for a header's `size`. Refuses what is too large, or not one volume."""
+    if min(size) < 1:
+        raise damaged(name, "its header gives it no voxels")
     what = f"The number of voxels in {name}"
     limits.check_limit(what, math.prod(size), limits.MAX_VOXELS, "Crop it, or use larger voxels.")
     if len(size) < 3 or math.prod(size[3:]) != 1 or components != 1:

@@ -142,7 +142,7 @@ def _in_dicom_order(volume: Volume) -> Volume:
     cosines = volume.grid.axes @ _DICOM_AXES.T
     order = max(itertools.permutations(range(3)), key=lambda o: np.abs(cosines[o, range(3)]).sum())
     values, affine = volume.values.transpose(order), volume.grid.affine[:, [*order, 3]]
-    for axis in np.flatnonzero(cosines[order, range(3)] < 0):
+    for axis in np.flatnonzero(cosines[order, range(3)] < 0).tolist():
         values = np.flip(values, axis)
         affine[:, 3] += (values.shape[axis] - 1) * affine[:, axis]
         affine[:, axis] *= -1

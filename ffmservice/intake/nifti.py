@@ -42,7 +42,7 @@ def read_nifti(data: bytes, name: str, allow_flat: bool) -> tuple[Array, Array |
         header["vox_offset"] = 0  # nibabel would refuse a low one, which other readers raise
         header.check_fix(_UNHEARD)
         size, dtype = header.get_data_shape(), header.get_data_dtype()
-        if min(size) < 1 or offset > limits.MAX_FILE_BYTES:
+        if offset > limits.MAX_FILE_BYTES:
             raise ValueError("its header gives no place for its voxels")
         flat = allow_flat and len(size) == 2 and not dtype.names
         shape = image_checks.volume_shape((*size, 1) if flat else size, len(dtype) or 1, name)

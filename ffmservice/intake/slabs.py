@@ -59,7 +59,7 @@ class DeferredVolume(Volume):
         vars(self).update(grid=grid, _make=values if callable(values) else lambda: values)
 
     @functools.cached_property
-    def values(self) -> Array:  # type: ignore[override]
+    def values(self) -> Array:
         return np.asarray(vars(self)["_make"]())
 
     def moved(self, transform: Array) -> Volume:

@@ -184,6 +184,8 @@ def test_values_that_are_not_hu_are_refused(tmp_path, spoil):
 def test_a_ct_that_is_cut_short_or_not_finite_is_refused(tmp_path):
     path = write(tmp_path / "ct.mha", lambda at: np.where(ball(at), np.nan, body(at)))
     assert refusal([path]).reason == "IMAGE_NOT_FINITE"
+    path.write_bytes(path.read_bytes().replace(b"40 30 12", b"40 30 0"))
+    assert refusal([path]).reason == "FILE_DAMAGED"
     path = write(tmp_path / "ct.nii.gz")
     path.write_bytes(path.read_bytes()[:-20])
     assert refusal([path]).reason == "FILE_DAMAGED"

@@ -99,7 +99,7 @@ def group_series(frames: Iterable[Frame]) -> list[Series]:
     for frame in sorted(frames, key=lambda frame: (frame.file.uid, frame.index)):
         with reading(frame.file.name):
             by_uid[text(frame.file.header, "SeriesInstanceUID")].append(frame)
-    found = []
+    found: list[Series] = []
     for uid, members in by_uid.items():
         stacks = [_places(group) for group in _by_geometry(members)]
         # A lone image of another size or direction is a reference picture, not a volume.
