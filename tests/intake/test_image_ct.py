@@ -12,6 +12,7 @@ import SimpleITK as sitk
 from ffmservice.cli.selection import parse_selection
 from ffmservice.core.errors import InputError
 from ffmservice.geometry.case import Patient
+from ffmservice.geometry.grid import Grid
 from ffmservice.intake.inspection import inspect_inputs
 from ffmservice.intake.pilots.loading import read_pilot
 from ffmservice.intake.reader import read_case
@@ -19,6 +20,7 @@ from ffmservice.intake.selection import Selection
 from ffmservice.service.batch.manifest import read_manifest
 from tests.intake import clinic
 from tests.intake.clinic import by_name
+from tests.pilots import rig
 
 HFS = Selection(patient_position="HFS")
 SIZE = (40, 30, 12)
@@ -254,6 +256,23 @@ def test_an_image_ct_as_todays_pilot_lies_as_in_the_plan(tmp_path):
     pilot = read_pilot([write(tmp_path / "today.mha")], Patient(position="HFP"))
     assert_is_body(pilot.ct)
     assert pilot.patient.position == "HFP"
+
+
+def test_an_image_ct_is_the_planning_ct_beside_projections_and_their_even_air_scan(tmp_path):
+    scan = rig.Scan(rig.TURN)
+    scan.write_rtk(tmp_path, "scan.mha")
+    integrals = scan.projections()[:, ::-1]
+    rig.write_stack(9000 * np.exp(-integrals), tmp_path / "scan.mha")
+    rig.write_stack(np.full_like(integrals, 9000), tmp_path / "air.mha")
+    grid = Grid.centered((40, 60, 70), 4.0, rig.ISOCENTER)
+    layout = grid.affine[:, [2, 1, 0, 3]], grid.shape[::-1]
+    write(tmp_path / "ct.nii", lambda _: rig.hounsfield(grid), *layout)
+    write(tmp_path / "PTV.nii", ball, *layout)
+    case = read_case([tmp_path], HFS)
+    assert case.pilot.kind == "projections" and list(by_name(case)) == ["PTV"]
+    np.testing.assert_allclose(case.pilot.isocenter_mm, rig.ISOCENTER, atol=2)
+    case = read_case([tmp_path], HFS.changed(series="ct.nii"))
+    assert case.pilot.kind == "ct" and "PROJECTIONS_UNUSED" in clinic.codes(case)
 
 
 def test_a_cohort_names_its_masks_and_positions(tmp_path, subject):
