@@ -85,7 +85,7 @@ class Fdk:
     def responses(self, points_mm: Array, template: Array, line_integrals: Array) -> Array:
         """[views, n]: what each view's data add to `template` @ `at(points_mm, line_integrals)`."""
         sinograms = line_integrals.reshape(*self._geometry.shape, -1)
-        points, ordered = _Points(points_mm, self._axis), np.empty(len(template))
+        points, ordered = _Points(points_mm, self._axis), np.empty(len(template), np.float32)
         ordered[points.places] = template
         views, reach, blank = len(sinograms), int(self._by_half_turns), 0 * sinograms[0]
 
@@ -179,11 +179,13 @@ class Fdk:
         stop = before + len(weights)
         result = applied(matrix[:, before:stop], rows * weights[:, None])
         if before and rows[:, 0].max() > _LEAST_CUT_OFF:
-            extension = filters.beyond_edge(rows[:, ::-1], self._pitch_mm, before)
-            result += applied(matrix[:, before - 1 :: -1] * weights[0], extension)
+            extension = filters.beyond_edge(rows[:, ::-1], self._pitch_mm, before, trim=True)
+            result += applied(
+                matrix[:, before - 1 :: -1][:, : extension.shape[1]] * weights[0], extension
+            )
         if after and rows[:, -1].max() > _LEAST_CUT_OFF:
-            extension = filters.beyond_edge(rows, self._pitch_mm, after)
-            result += applied(matrix[:, stop:] * weights[-1], extension)
+            extension = filters.beyond_edge(rows, self._pitch_mm, after, trim=True)
+            result += applied(matrix[:, stop : stop + extension.shape[1]] * weights[-1], extension)
         return result
 
     def _seen(

@@ -41,16 +41,18 @@ def gaussian_matrix(count: int, sigma: float) -> Array:
     return blur / blur.sum(axis=1, keepdims=True)
 
 
-def beyond_edge(rows: Array, pitch_mm: float, count: int) -> Array:
+def beyond_edge(rows: Array, pitch_mm: float, count: int, trim: bool = False) -> Array:
     """[..., count, n]: how `rows` [..., columns, n] would go on after their last column.
 
     They go on as the water cylinder does that has their value and slope at the edge. `pitch_mm`
-    is at the isocentre.
+    is at the isocentre. `trim` leaves out the zeros past the widest cylinder.
     """
     fitted = int(np.clip(round(_EDGE_FIT_MM / pitch_mm), 2, rows.shape[-2]))
     line = np.linalg.pinv(np.vander(np.arange(1 - fitted, 1) * pitch_mm, 2)).astype(np.float32)
     slope, value = np.split(line @ rows[..., -fitted:, :], 2, axis=-2)
     value = np.maximum(value, 0)
+    if trim:
+        count = min(count, int(value.max() / (2 * _WATER_PER_MM * pitch_mm)) + 1)
     out_mm = (np.arange(1, count + 1, dtype=np.float32) * np.float32(pitch_mm))[:, None]
     squared = value * (value + 2 * np.minimum(slope, 0) * out_mm)
     squared -= (2 * _WATER_PER_MM * out_mm) ** 2

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ffmservice.core.errors import InputError
 from ffmservice.reconstruction.fdk import Fdk
 from ffmsim.verification.detectability import Sphere, d_prime
 from tests.reconstruction.test_fdk import chords, geometry_of
@@ -26,6 +27,11 @@ def test_a_speck_smaller_than_a_pixel_keeps_its_volume():
     shadows = Sphere(np.array([3.0, 2, 1]), 0.3, 1.0).paths_mm(geometry).sum(axis=(1, 2))
     volume_mm3 = shadows.mean() * geometry.bin_area_mm2 / 1.5**2
     assert volume_mm3 == pytest.approx(np.pi / 6 * 0.3**3, rel=0.03)
+
+
+def test_a_template_of_too_many_pixels_is_refused():
+    with pytest.raises(InputError, match=r"--pixel-mm of 1\.7 or more"):
+        Sphere(SPHERE.center_mm, 100, 1.0).template_points_mm(1.0)
 
 
 @pytest.mark.parametrize("orbit", ORBITS)

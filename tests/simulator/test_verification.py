@@ -116,6 +116,16 @@ def test_the_conventional_scan_gains_nothing_over_itself_at_any_dose(wedge):
     assert any("does not exclude zero" in warning for warning in found["warnings"])
 
 
+def test_the_saving_and_the_detectability_of_bone_are_the_predicted_ones(scene):
+    chosen = planned(scene, task="bone", lesion={"diameter_mm": 12, "contrast_hu": 30})
+    found = verify(chosen, QUICK.changed(physics=Physics(), pixel_mm=2.5)).summary
+    assert found["task"] == "bone"
+    assert found["measured_saving"] == pytest.approx(found["predicted_saving"], abs=0.03)
+    lesion = found["detectability"]
+    for key in ("d_prime", "conventional_d_prime"):
+        assert lesion[f"measured_{key}"] == pytest.approx(lesion[f"predicted_{key}"], rel=0.1)
+
+
 @pytest.mark.parametrize("share", [0, 0.3, 1])
 def test_the_dose_factor_gives_equal_noise(share):
     factor = dose_factor(2.5, share)
@@ -143,6 +153,7 @@ def test_a_scan_needs_its_own_dose_on_any_geometry_and_with_electronic_noise(wed
     assert 0.9 < low < 1 < high < 1.1
 
 
+@pytest.mark.slow
 def test_a_truncated_short_scan_is_compared_with_the_half_fan():
     spotlight = scanner_preset("truebeam-spotlight")
     spotlight = spotlight.with_protocol(frames=100, frame_rate_hz=3, kvp=100)

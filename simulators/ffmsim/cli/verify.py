@@ -17,10 +17,12 @@ def command(
         Path | None, typer.Option(metavar="DIR", help="For the results; by default PLAN_DIR.")
     ] = None,
     repeats: Annotated[int, typer.Option(help="Noisy scans under each exposure.")] = 16,
-    histories: Annotated[int, typer.Option(help="Photons followed for each dose.")] = 1_000_000,
+    histories: Annotated[
+        int, typer.Option(help="Photons followed for each dose and scatter.")
+    ] = 1_000_000,
     pixel_mm: options.PixelOption = 2.5,
     quick: Annotated[
-        bool, typer.Option("--quick", help="Scan no baseline but the conventional one.")
+        bool, typer.Option("--quick", help="Leave out the baselines protocol and uniform.")
     ] = False,
     reconstruction: Annotated[
         str | None, typer.Option(metavar="stock|statistical", help="By default the plan's.")
@@ -64,7 +66,7 @@ def command(
         "physics": options.parse_physics(scatter, electronic_noise, detector_response),
         "setup": options.parse_setup(shift_mm, rotation_deg, weight_change),
         "seed": seed,
-        **({"baselines": ()} if quick else {}),
+        **({"baselines": ("shipped",)} if quick else {}),
     }
     settings = VerifySettings.parse(values, "Options")
     plan = load_plan(plan_dir)

@@ -133,9 +133,11 @@ class Exposure:
 
     def per_bin(self, node_values: Array) -> Array:
         """[views, rows, columns], from a positive value per steradian and mAs at each node."""
+        return self._at_levels(node_values) * self.sr_mas(slice(None))
+
+    def _at_levels(self, node_values: Array) -> Array:
         logs = np.log(node_values + np.finfo(np.float32).tiny)
-        values = np.exp(np.interp(self.levels, self.level_nodes, logs), dtype=np.float32)
-        return values * self.sr_mas(slice(None))
+        return np.exp(np.interp(self.levels, self.level_nodes, logs), dtype=np.float32)
 
     def gathered(self, starts: Array) -> tuple[ScanGeometry, Array, Array]:
         """A source for photon transport, with the views from each of `starts` to the next summed.
@@ -150,8 +152,11 @@ class Exposure:
         lines_kev = np.linspace(energies_kev[0], energies_kev[-1], count)
         edges = np.linspace(0, rows, self.source_rows + 1)[:, None]
         overlaps = np.diff(np.clip(edges - np.arange(rows), 0, 1), axis=0).astype(np.float32)
+        weights = self.mas[:, None, None] * (1 if self.shares is None else self.shares)
+        weights = weights.astype(np.float32)
         photons = [
-            overlaps @ np.add.reduceat(self.per_bin(line), starts)
+            overlaps
+            @ (np.add.reduceat(self._at_levels(line) * weights, starts) * self._solid_angle_sr)
             for line in (self.node_photons @ node_shares(energies_kev, lines_kev)).T
         ]
         return coarse, lines_kev, np.stack(photons)

@@ -146,9 +146,14 @@ class ProjectedPatient:
         return Volume(WATER_PER_MM * self._shares[0] + bone_per_mm * self._shares[1], self.grid)
 
     def expose(
-        self, exposure: Exposure, physics: Physics, seed: int = 0, progress: Progress = silent
+        self,
+        exposure: Exposure,
+        physics: Physics,
+        histories: int = 1_000_000,
+        seed: int = 0,
+        progress: Progress = silent,
     ) -> SimulatedScan:
-        """The expected readings. `seed` is that of the photons that are followed for scatter."""
+        """The expected readings. `histories` and `seed` are those of the scatter's transport."""
         geometry, detector = exposure.geometry, exposure.device.scanner.detector
         energies_kev, shares = exposure.spectrum.energies_kev, _detected(exposure, physics)
         air_signal = exposure.node_photons * shares * energies_kev
@@ -158,7 +163,7 @@ class ProjectedPatient:
         scattered, error = np.broadcast_to(np.float32(0), (3, *air_kev.shape)), 0.0
         if physics.scatter and detector.grid_scatter_transmission:
             scattered, error = self._scatterer.sums(
-                exposure, air_kev, primary_kev, physics.detector_response, seed, progress
+                exposure, air_kev, primary_kev, physics.detector_response, histories, seed, progress
             )
             photons += scattered[0]
             variance += scattered[2]

@@ -25,9 +25,10 @@ _EMPTY_HU = -900.0
 _SECTOR_DEG = 8.0
 _CELL_MM = 20.0
 _BLUR_CELLS = 1.2
-_HISTORIES = 1_000_000
-_FEWEST_HISTORIES, _MOST_HISTORIES = 1000, 16_000
-"""In each of a sector's two batches."""
+_USUAL_SECTORS = 25
+"""A scan with fewer needs no more photons in each."""
+_FEWEST_HISTORIES, _LARGEST_BATCH = 500, 32768
+"""In each of a sector's two halves, whose difference gives the error."""
 _GROWTH = 0.3
 """Scatter over primary grows about as the attenuation to this power, less 1."""
 
@@ -45,6 +46,7 @@ class Scatterer:
         air_kev: Array,
         primary_kev: Array,
         detector_response: bool,
+        histories: int,
         seed: int,
         progress: Progress = silent,
     ) -> tuple[Array, float]:
@@ -66,17 +68,23 @@ class Scatterer:
         detected = None
         if detector_response:
             detected = detected_shares(detector, table_energies_kev(phantom))
-        count = int(np.clip(_HISTORIES // (2 * sectors), _FEWEST_HISTORIES, _MOST_HISTORIES))
+        half = max(histories // (2 * max(sectors, _USUAL_SECTORS)), _FEWEST_HISTORIES)
+        rounds = math.ceil(half / _LARGEST_BATCH)
 
         def work(batch: int, random: np.random.Generator) -> Array:
             sector = slice(batch // 2, batch // 2 + 1)
             view = sources.of_views(sector)
-            source = BinSource(view, lines_kev, photons[:, sector])
-            collisions = phantom.transport(*source.draw(count, random), random, with_flights=True)
-            found = scatter_sums(
-                phantom, collisions, view.rebinned(rows, columns), random, detected
+            source, panel = (
+                BinSource(view, lines_kev, photons[:, sector]),
+                view.rebinned(rows, columns),
             )
-            return found * (source.photons / count)
+            found, count = np.zeros((3, rows, columns)), half // rounds
+            for _ in range(rounds):
+                collisions = phantom.transport(
+                    *source.draw(count, random), random, with_flights=True
+                )
+                found += scatter_sums(phantom, collisions, panel, random, detected)
+            return found * (source.photons / count / rounds)
 
         halves = np.reshape(
             list(run_batches(work, 2 * sectors, seed, progress)), (sectors, 2, 3, rows, columns)

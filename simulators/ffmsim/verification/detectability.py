@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ffmservice.core.arrays import Array
+from ffmservice.core.errors import InputError
 from ffmservice.geometry.grid import Grid
 from ffmservice.geometry.views import ScanGeometry
 from ffmsim.scanner.rays import path_lengths
@@ -14,7 +15,7 @@ from ffmsim.verification.statistics import Estimate, jackknife_error
 _SPHERE_VOXELS = 24
 _BLUR_PIXELS = 2.0
 """How far past the sphere the template reaches."""
-_MOST_TEMPLATE_STEPS = 16
+_MOST_PIXELS_ACROSS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +41,18 @@ class Sphere:
         return np.asarray(path_lengths(shares[None].astype(np.float32), grid, geometry)[0])
 
     def template_points_mm(self, pixel_mm: float) -> Array:
-        """[points, 3]: a lattice over the sphere and its blurred edge."""
+        """[points, 3]: a lattice over the sphere and its blurred edge.
+
+        Its step is half a pixel at most, since a coarser one would fold fine noise into coarse.
+        """
+        if self.diameter_mm > _MOST_PIXELS_ACROSS * pixel_mm:
+            raise InputError(
+                "LESION_TOO_LARGE",
+                f"The lesion may be {_MOST_PIXELS_ACROSS} pixels across. Give a --pixel-mm of "
+                f"{math.ceil(10 * self.diameter_mm / _MOST_PIXELS_ACROSS) / 10:g} or more.",
+            )
         reach_mm = self.diameter_mm / 2 + _BLUR_PIXELS * pixel_mm
-        steps = min(math.ceil(2 * reach_mm / pixel_mm), _MOST_TEMPLATE_STEPS)
+        steps = math.ceil(2 * reach_mm / pixel_mm)
         lattice = np.indices((2 * steps + 1,) * 3).reshape(3, -1).T / steps - 1
         return np.asarray(self.center_mm + reach_mm * lattice[(lattice**2).sum(axis=1) <= 1])
 

@@ -31,6 +31,7 @@ VERIFICATION_FILES = ("verification.json", "verification.npz")
 
 _SCANS = ("plan", "conventional", "protocol", "uniform", "shipped")
 _INSERT_DENSITY = 0.02
+_FEW_POINTS = 5000
 _MOST_SHORTFALL = 0.25
 _MOST_EXTRA_BIAS_HU = 10.0
 
@@ -93,8 +94,7 @@ def verify(
     insert = Volume(roi.values * np.float32(_INSERT_DENSITY), roi.grid)
     reconstruction = settings.reconstruction or plan.options.planned_reconstruction
     settings = settings.changed(reconstruction=reconstruction)
-    task = getattr(plan.options, "task", "soft-tissue")
-    study = Study(settings, reconstruction, task, points, grids, _lesion(plan, moved))
+    study = Study(settings, reconstruction, plan.options.task, points, grids, _lesion(plan, moved))
     programs = {"plan": delivered or plan.program, **plan.baselines}
     programs |= {"shipped": shipped} if shipped else {}
     names = [n for n in _SCANS if n in programs and n in (*_SCANS[:2], *settings.baselines)]
@@ -127,16 +127,31 @@ def verify(
             geometry = with_pixels_of(own.geometry(), binning.geometry())
             exposure = Exposure.of(program, own, geometry)
             subject = ProjectedPatient(today, geometry, table, insert)
-            study = replace(study, slices={})
-        found = measure(subject, exposure.scaled(scale), study, part(working, 0.15, 1))
+        needed = _trimmed(study, name, "shipped" in names)
+        found = measure(subject, exposure.scaled(scale), needed, part(working, 0.15, 1))
         scans[name] = _Scan(scale * spent, error / spent, scale * msv, scale * error_msv, found)
     summary = _summary(plan, study, scans)
     summary |= {"delivered": delivered is not None, "patient_given": patient is not None}
     return Verification(summary, _images(scans, grids, truth, roi, voxel_weights))
 
 
+def _trimmed(study: Study, name: str, with_shipped: bool) -> Study:
+    """The study with no more points and repeats than this scan's part in the results needs."""
+    points, repeats = study.points, study.settings.repeats
+    if name == "shipped":
+        return replace(
+            study, points=points.thinned(_FEW_POINTS, len(points.roi_mm)), slices={}, lesion=None
+        )
+    if name != "plan" or not with_shipped:
+        study = replace(study, points=points.thinned(len(points.weights), _FEW_POINTS))
+    if name in ("protocol", "uniform"):
+        halved = study.settings.changed(repeats=max(repeats // 2, min(repeats, 8)))
+        return replace(study, settings=halved, lesion=None)
+    return study
+
+
 def _lesion(plan: Plan, moved: Array) -> Sphere | None:
-    lesion = getattr(plan.options, "lesion", None)
+    lesion = plan.options.lesion
     if lesion is None:
         return None
     center_mm = (moved @ (*plan.summary["detectability"]["center_mm"], 1))[:3]
@@ -161,7 +176,8 @@ def _gain(baseline: _Scan, plan: _Scan, in_roi: bool = False) -> list[float]:
         scan.measured.roi if in_roi else scan.measured.weighted for scan in (baseline, plan)
     )
     errors = [(scan.relative_error, scan.measured.scatter_error) for scan in (baseline, plan)]
-    ratio = variance_ratio(theirs.images, ours.images, ours.weights, float(np.linalg.norm(errors)))
+    paired = ours.images[:, : theirs.images.shape[1]]
+    ratio = variance_ratio(theirs.images, paired, ours.weights, float(np.linalg.norm(errors)))
     return [
         dose_factor(value, theirs.electronic_share) * baseline.spent / plan.spent
         for value in (ratio.value, *ratio.positive_interval)

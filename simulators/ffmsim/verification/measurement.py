@@ -22,8 +22,8 @@ from ffmsim.verification.settings import VerifySettings
 from ffmsim.verification.statistics import Estimate, weighted_variance
 
 _MOST_VALUES_AT_ONCE = 2**26
-_PROBED = slice(None, None, 4)
-"""The points at which the electronic share is found."""
+_FEW_POINTS = 4000
+"""Enough for what has no noise, or is paired with the same noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,10 @@ def measure(
 ) -> Measurement:
     """`subject` must have been given an insert in the ROI, by which the contrast is measured."""
     settings, points, lesion = study.settings, study.points, study.lesion
-    scan = subject.expose(exposure, settings.physics, settings.seed, part(progress, 0, 0.2))
+    template_mm = lesion.template_points_mm(settings.pixel_mm) if lesion else np.empty((0, 3))
+    scan = subject.expose(
+        exposure, settings.physics, settings.histories, settings.seed, part(progress, 0, 0.2)
+    )
     fdk = reconstructor(scan, study.reconstruction)
 
     def corrected(signal_kev: Array) -> Array:
@@ -81,18 +84,18 @@ def measure(
         return hounsfield(fdk.at(points_mm, stacked).T.astype(float))
 
     progress("Reconstructing", 0.3)
+    few = points.thinned(_FEW_POINTS, _FEW_POINTS)
     insert = np.float32(WATER_PER_MM) * subject.insert_mm
     clean, with_insert, ideally, with_scatter = image(
-        points.roi_mm,
+        few.roi_mm,
         plain,
         corrected(scan.primary_kev * np.exp(-seen * insert)),
         plain + insert,
         corrected(scan.primary_kev + scan.scatter_kev),
     )
     contrast = float(np.mean(with_insert - clean) / np.mean(ideally - clean))
-    template_mm, template = np.empty((0, 3)), np.empty(0)
+    template = np.empty(0)
     if lesion:
-        template_mm = lesion.template_points_mm(settings.pixel_mm)
         added = lesion.paths_mm(scan.geometry) * np.float32(lesion.contrast_hu / HU_PER_ATTENUATION)
         pair = image(template_mm, plain, corrected(scan.primary_kev * np.exp(-seen * added)))
         template = (pair[1] - pair[0]) / HU_PER_ATTENUATION
@@ -100,22 +103,24 @@ def measure(
     groups = [points.weighted_mm, points.roi_mm]
     groups += [grid.centers_mm().reshape(-1, 3) for grid in study.slices.values()]
     everywhere_mm = np.concatenate(groups)
-    at_once = int(np.clip(_MOST_VALUES_AT_ONCE // scan.air_kev.size, 1, 16))
-    batches = np.array_split(np.arange(settings.repeats), -(-settings.repeats // at_once))
+    at_once = 2 ** int(np.log2(np.clip(_MOST_VALUES_AT_ONCE // scan.air_kev.size, 1, 16)))
+    batches = [min(at_once, left) for left in range(settings.repeats, 0, -at_once)]
     found, responses = [], []
     for index, batch in enumerate(batches):
         start, end = 0.4 + 0.6 * (index + np.array([0.4, 1])) / len(batches)
-        sinograms = scan.noisy_line_integrals((settings.seed, index), len(batch))
+        sinograms = scan.noisy_line_integrals((settings.seed, index), batch)
         sinograms += offsets[..., None]
         found.append(hounsfield(fdk.at(everywhere_mm, sinograms, part(progress, start, end))))
         if lesion:
             responses.append(fdk.responses(template_mm, template, sinograms))
     weighted, roi, *pictures = np.split(np.hstack(found), np.cumsum([len(g) for g in groups[:-1]]))
 
-    shares = _electronic_shares(scan, fdk, points, settings.seed)
+    shares = _electronic_shares(scan, fdk, few, settings.seed)
     noise = Noise(weighted / contrast, points.weights, shares[0])
     roi_noise = Noise(roi / contrast, np.ones(len(roi)), shares[1])
-    truth = hounsfield(values_at(subject.attenuation, points.roi_mm))
+    truth, few_truth = (
+        hounsfield(values_at(subject.attenuation, some.roi_mm)) for some in (points, few)
+    )
     bias = Estimate.mean_of(roi.mean(axis=0, dtype=float) - truth.mean())
     facts = {
         **_noise("noise", noise),
@@ -123,8 +128,8 @@ def measure(
         "electronic_share": noise.electronic_share,
         "roi_bias_hu": bias.value,
         "roi_bias_interval_hu": bias.interval,
-        "roi_rms_bias_hu": float(np.sqrt(np.mean((clean - truth) ** 2))),
-        "roi_bias_without_scatter_correction_hu": float(np.mean(with_scatter - truth)),
+        "roi_rms_bias_hu": float(np.sqrt(np.mean((clean - few_truth) ** 2))),
+        "roi_bias_without_scatter_correction_hu": float(np.mean(with_scatter - few_truth)),
         "truncated_views": float(fdk.truncated(plain).mean()),
         "contrast": contrast,
     }
@@ -152,8 +157,8 @@ def _electronic_shares(
     draws = np.random.default_rng(seed).standard_normal(whole.shape, np.float32)
     draws /= np.sqrt(np.maximum(scan.primary_kev**2, whole))
     noises = np.stack([draws * np.sqrt(electronic), draws * np.sqrt(whole)], axis=-1)
-    weights = points.weights[_PROBED]
-    points_mm = np.concatenate([points.weighted_mm[_PROBED], points.roi_mm])
+    weights = points.weights
+    points_mm = np.concatenate([points.weighted_mm, points.roi_mm])
     squares = fdk.at(points_mm, noises).astype(float) ** 2
     weighted, roi = weights @ squares[: len(weights)], squares[len(weights) :].sum(axis=0)
     return float(weighted[0] / weighted[1]), float(roi[0] / roi[1])

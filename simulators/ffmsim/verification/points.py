@@ -9,7 +9,7 @@ from ffmservice.core.arrays import Array
 from ffmservice.geometry.acquisition import Acquisition
 from ffmservice.geometry.grid import Grid, Volume
 
-_WEIGHTED_POINTS, _ROI_POINTS = 20_000, 5_000
+_POINTS = 20_000
 _LEAST_IMAGE_PIXEL_MM = 2.5
 _FIELD_INSET_MM = 1.25
 
@@ -29,10 +29,15 @@ class Points:
         rng = np.random.default_rng(seed)
         # Light voxels can be far noisier than heavy ones, so they get more than their share.
         weighted_mm, roots = _draw(np.sqrt(voxel_weights.values), voxel_weights.grid, rng)
-        roi_mm, _ = _draw(roi.values, roi.grid, rng, _ROI_POINTS)
+        roi_mm, _ = _draw(roi.values, roi.grid, rng)
         imaged = values_at(voxel_weights, roi_mm, order=0) > 0
         roi_mm = roi_mm[imaged] if imaged.any() else roi_mm
         return cls(_in_field(weighted_mm, acquisition), roots, _in_field(roi_mm, acquisition))
+
+    def thinned(self, weighted: int, roi: int) -> "Points":
+        """At most so many of each kind, which are spread as evenly as all."""
+        step, roi_step = -(-len(self.weights) // weighted), -(-len(self.roi_mm) // roi)
+        return Points(self.weighted_mm[::step], self.weights[::step], self.roi_mm[::roi_step])
 
 
 def values_at(volume: Volume, points_mm: Array, order: int = 1) -> Array:
@@ -64,12 +69,10 @@ def _in_field(points_mm: Array, acquisition: Acquisition) -> Array:
     return points_mm + np.outer(inside_mm - heights_mm, along)
 
 
-def _draw(
-    density: Array, grid: Grid, rng: np.random.Generator, count: int = _WEIGHTED_POINTS
-) -> tuple[Array, Array]:
+def _draw(density: Array, grid: Grid, rng: np.random.Generator) -> tuple[Array, Array]:
     """Points spread evenly over `density`, anywhere within their voxels, and its value at each."""
     running = np.cumsum(density, dtype=float)
-    ranks = (np.arange(count) + rng.random(count)) * (running[-1] / count)
+    ranks = (np.arange(_POINTS) + rng.random(_POINTS)) * (running[-1] / _POINTS)
     voxels = np.searchsorted(running[:-1], ranks, side="right")
     indices = np.stack(np.unravel_index(voxels, grid.shape), axis=1)
     points_mm = grid.to_patient(indices + rng.uniform(-0.5, 0.5, indices.shape))

@@ -18,7 +18,7 @@ class VerifySettings(Settings):
     pixel_mm: Annotated[float, Field(ge=0.5, le=10)] = 2.5
     """The binned detector pixel, at the isocentre."""
     histories: Annotated[int, Field(ge=10_000, le=10**9)] = 1_000_000
-    """Photons followed for each scan's dose."""
+    """Photons followed for each scan's dose, and again for its scatter."""
     baselines: tuple[_Baseline, ...] = ("protocol", "uniform", "shipped")
     """Scanned besides `conventional`; `shipped` only where there is such a scan."""
     reconstruction: Literal["stock", "statistical"] | None = None
