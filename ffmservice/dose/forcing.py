@@ -174,7 +174,7 @@ def score(
                 continue
             distance = math.sqrt(a * a + b * b + c * c)
             turn = (a * flights[at, 3] + b * flights[at, 4] + c * flights[at, 5]) / distance
-            material = np.int64(voxels[2][flat[voxel_of[at]]])
+            material = voxels[2][flat[voxel_of[at]]]
             photons, kev = _emitted(tables, per_sr, material, incident_kev[at], turn, pick)
             if kev < LOWEST_KEV:
                 continue

@@ -56,7 +56,7 @@ def chances_per_sr(material: Material, energies_kev: Array) -> Array:
     The angles are evenly spaced in the square root of sin(θ/2), from 0 to 1.
     """
     per_sr = _differential(material, energies_kev)
-    whole = 8 * np.pi * np.trapezoid(per_sr * _HALF_SINES, _HALF_SINES)
+    whole = 8 * np.pi * np.asarray(np.trapezoid(per_sr * _HALF_SINES, _HALF_SINES))
     return np.asarray(per_sr / whole[..., None])[..., ::3]
 
 

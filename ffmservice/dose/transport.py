@@ -103,9 +103,15 @@ class Phantom:
                 self.voxels, self._blocks, self.tables, photons, state, events, flights
             )
             if count >= 0:
-                photon, first, voxel, incident, absorbed = (one[:count] for one in events)
+                voxel, incident, absorbed = (one[:count] for one in events[2:])
                 return Collisions(
-                    photon, first, voxel, incident, absorbed, escaped_kev, flights[:count]
+                    photon[:count],
+                    first[:count],
+                    voxel,
+                    incident,
+                    absorbed,
+                    escaped_kev,
+                    flights[:count],
                 )
             room *= 4
 
