@@ -64,7 +64,7 @@ def test_rt_images_hold_the_stack_with_its_rows_turned_over(written):
     image = pydicom.dcmread(written / "projections/RI.0007.dcm")
     slope = float(image.RescaleSlope)
     np.testing.assert_allclose(image.pixel_array[::-1] * slope, stack[6], atol=slope)
-    assert image.GantryAngle == pytest.approx((-90 + 6.5 * 9) % 360)
+    assert image.GantryAngle == pytest.approx((90 + 6.5 * 9) % 360)
     assert list(image.XRayImageReceptorTranslation) == [160, 0, -500]
     exposure = image.ExposureSequence[0]
     total_mas = 40 * exposure.XRayTubeCurrentInmA * exposure.ExposureTimeInms / 1000

@@ -158,16 +158,17 @@ def test_a_truncated_short_scan_is_compared_with_the_half_fan():
     spotlight = scanner_preset("truebeam-spotlight")
     spotlight = spotlight.with_protocol(frames=100, frame_rate_hz=3, kvp=100)
     case = phantom("pelvis", 6)
-    chosen = plan(case, PlanOptions(roi="PTV", scanner=spotlight, voxel_mm=16))
-    shipped = protocol_scan(THORAX, chosen.program.acquisition.isocenter_mm, "HFS")
+    chosen = plan(case, PlanOptions(roi="PTV", scanner=spotlight, shipped=THORAX, voxel_mm=16))
     settings = QUICK.changed(physics=Physics(), baselines=("shipped",))
-    found = verify(chosen, settings, shipped=shipped).summary
+    found = verify(chosen, settings).summary
     assert found["scans"]["plan"]["truncated_views"] > 0.5
     assert found["shipped"]["truncated_views"] == 0
     assert abs(found["bias_hu"]["plan"]) < 30
     assert abs(found["shipped"]["roi_bias_hu"]) < 10
     low, high = found["dose_ratio_interval"]
     assert low < found["measured_dose_ratio_to_shipped"] < high < 0.5
+    predicted = found["predicted_dose_ratio_to_shipped"]
+    assert found["measured_dose_ratio_to_shipped"] == pytest.approx(predicted, rel=0.1)
 
 
 def test_a_patient_far_from_where_they_were_planned_loses_the_gain(wedge):

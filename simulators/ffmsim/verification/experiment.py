@@ -74,8 +74,8 @@ def verify(
     """Scan the patient again and again under the plan and its baselines.
 
     `delivered` is the program as it was read back. `patient` is the true CT, in the plan's
-    coordinates, where the plan was made from a pilot. `shipped` is a scan on any geometry, with
-    which the plan is compared in the ROIs alone.
+    coordinates, where the plan was made from a pilot. `shipped` replaces the plan's baseline of
+    that name by a scan on any geometry.
     """
     settings, table = settings or VerifySettings(), plan.options.table
     acquisition = plan.program.acquisition
@@ -131,6 +131,8 @@ def verify(
         found = measure(subject, exposure.scaled(scale), needed, part(working, 0.15, 1))
         scans[name] = _Scan(scale * spent, error / spent, scale * msv, scale * error_msv, found)
     summary = _summary(plan, study, scans)
+    if shipped or reconstruction != plan.options.planned_reconstruction:
+        summary["predicted_dose_ratio_to_shipped"] = None
     summary |= {"delivered": delivered is not None, "patient_given": patient is not None}
     return Verification(summary, _images(scans, grids, truth, roi, voxel_weights))
 

@@ -20,7 +20,7 @@ class VerifySettings(Settings):
     histories: Annotated[int, Field(ge=10_000, le=10**9)] = 1_000_000
     """Photons followed for each scan's dose, and again for its scatter."""
     baselines: tuple[_Baseline, ...] = ("protocol", "uniform", "shipped")
-    """Scanned besides `conventional`; `shipped` only where there is such a scan."""
+    """Scanned besides `conventional`."""
     reconstruction: Literal["stock", "statistical"] | None = None
     """By default the plan's."""
     physics: Physics = Physics()
