@@ -36,7 +36,7 @@ def departure(origin: Plan, made: Plan, pilot: Case | None) -> Departure:
             float(always_seen(now, points_mm + shift_mm).mean()),
         ),
         dict(zip(_AXES, (*move_mm.tolist(), *turn_deg), strict=True)),
-        pilot and _pilot_match(origin, pilot, shift_mm),
+        _pilot_match(origin, pilot, shift_mm) if pilot else None,
     )
 
 

@@ -58,7 +58,8 @@ def read_stack(
     grid = _on_detector(stack.volume.grid, geometry, settings, stack_source.name)
     window, affine = _between_jaws(grid, geometry, described.name), grid.affine.copy()
     affine[:3, 3] = grid.to_patient((0, window[0].start, window[1].start))
-    opened, couch_deg = Grid((1, *values[0][window].shape), affine), stated_turn_deg([], settings)
+    rows, columns = values[0][window].shape
+    opened, couch_deg = Grid((1, rows, columns), affine), stated_turn_deg([], settings)
     room = turn_matrix(couch_deg or (0, 0, 0)) @ room_axes(position)
     poses = replace(geometry.poses(opened, isocenter_mm, room), couch_deg=couch_deg)
     panel = Panel(poses, opened.shape[1:])
