@@ -162,10 +162,6 @@ def test_the_simulators_tilted_orbit_is_read_back(tmp_path):
     assert poses.first_pixel_mm == pytest.approx(true.bin_centers_mm()[:, -1, 0], abs=0.01)
 
 
-def test_a_match_ends_the_doubt_about_the_sources_angle(pilots, planning_ct):
-    assert not warned(read(pilots["rt-images"], planning_ct).warnings, "source_angle_offset_deg")
-
-
 def test_a_volume_of_another_body_is_refused_in_the_same_frame_too(tmp_path, planning_ct):
     grid = Grid.centered((24, 64, 64), 5.0, ISOCENTER)
     rod = np.linalg.norm((grid.centers_mm() - ISOCENTER)[..., :2], axis=-1) < 45

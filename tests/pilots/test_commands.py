@@ -98,6 +98,7 @@ def test_ffm_replan_places_a_stack_that_says_nothing_of_the_patient(tmp_path, pi
     assert np.add(summary["isocenter_mm"], SHIFT_MM) == pytest.approx(ISOCENTER, abs=1.5)
 
 
+@pytest.mark.slow
 def test_ffm_plan_sends_a_pilot_and_its_planning_ct(tmp_path, pilots, planning_ct, server):
     words = "--roi", "PTV", *QUICK, "--server", server.server.address, "--out", tmp_path
     summary = ffm("plan", planning_ct, pilots["stack"], *words, "--pilot-set", "mas=5")

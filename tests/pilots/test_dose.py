@@ -31,6 +31,7 @@ def share(case, **changes):
     return scene.anatomy.facts.pilot_dose_msv / scene.beam.protocol.total(scene.dose.effective_msv)
 
 
+@pytest.mark.slow
 def test_projections_with_2_percent_of_the_charge_cost_2_percent(tmp_path, planning_ct):
     place, physics = tuple(rig.ISOCENTER), Physics(scatter=False)
     program = protocol_scan(OPTIONS.scanner, place, "HFS", 0.02, 40, LENGTH_MM)

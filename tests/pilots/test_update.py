@@ -80,6 +80,7 @@ def test_align_never_leaves_the_structures_in_place(pilots, planning_ct, stored)
 
 def test_a_plan_says_how_to_get_from_the_pilots_isocentre_to_its_own(pilots, planning_ct):
     case = read(pilots["rt-images"], planning_ct)
+    assert not warned(case.warnings, "source_angle_offset_deg")  # the match has settled it
     first = plan(case, rig.options())
     assert first.summary["isocenter_mm"] == pytest.approx(ISOCENTER + SHIFT_MM, abs=1)
     (warning,) = (each for each in first.summary["warnings"] if "move the couch" in each)
@@ -157,6 +158,7 @@ def test_the_default_margin_keeps_the_roi_in_the_beam_when_5_mm_off(stored):
         )
 
 
+@pytest.mark.slow
 def test_the_abdomens_cbct_plans_with_the_planning_structures_as_the_clinic_aligned_them():
     names = "abdomen-varian-cbct", "abdomen-mim-planct"
     case = read(*(support.shared(f"dicom/{name}.zip") for name in names), mas=20)
