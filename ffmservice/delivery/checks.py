@@ -88,6 +88,8 @@ def check_context(
         for field, what in _SAME_TEXT.items()
         if getattr(planned, field).strip() != getattr(reported, field).strip()
     }
+    if "scanner" in faults:
+        faults["scanner"] = f"the scanner is not set to the mode {planned.scanner[:80]!r}"
     was, now = planned.couch, reported.couch
     couch_mm = math.hypot(
         now.lateral_mm - was.lateral_mm,

@@ -19,6 +19,10 @@ _ENUM_FIELDS = [field.name for field in pb.PlanOptions.DESCRIPTOR.fields if fiel
 def to_message(options: "PlanOptions") -> pb.PlanOptions:
     values = options.model_dump(mode="json", exclude_defaults=True, exclude={"scanner"})
     values["scanner_settings"] = options.scanner.model_dump(mode="json")
+    # In full, for a default that is left out may be another in the server's release.
+    values["modes"] = [mode.model_dump(mode="json") for mode in options.modes]
+    if options.shipped:
+        values["shipped"] = options.shipped.model_dump(mode="json")
     values["roi"] = [{"name": name, "weight": weight} for name, weight in options.roi.items()]
     for name in _ENUM_FIELDS:
         if name in values:
@@ -59,6 +63,8 @@ def to_values(message: Any) -> dict[str, Any]:
 
 
 def _sorted(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_sorted(member) for member in value]
     if isinstance(value, Mapping):
         return {key: _sorted(value[key]) for key in sorted(value)}
     return value

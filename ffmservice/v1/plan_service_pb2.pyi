@@ -7,6 +7,7 @@ from collections import abc as _abc
 from ffmservice.v1 import case_service_pb2 as _case_service_pb2
 from ffmservice.v1 import operation_service_pb2 as _operation_service_pb2
 from ffmservice.v1 import options_pb2 as _options_pb2
+from ffmservice.v1 import results_pb2 as _results_pb2
 from ffmservice.v1 import schedule_pb2 as _schedule_pb2
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -139,6 +140,7 @@ class Plan(_message.Message):
     APPROVAL_FIELD_NUMBER: _builtins.int
     OPERATION_ID_FIELD_NUMBER: _builtins.int
     NOT_INHERITED_REASONS_FIELD_NUMBER: _builtins.int
+    RESULTS_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     creator: _builtins.str
     parent_plan_id: _builtins.str
@@ -176,6 +178,10 @@ class Plan(_message.Message):
     def not_inherited_reasons(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Why a replan inherited no approval when it was made, as sentences for its approver."""
 
+    @_builtins.property
+    def results(self) -> _results_pb2.PlanResults:
+        """The main figures of the summary, which come with it. Not set in a plan of release 0.1.0."""
+
     def __init__(
         self,
         *,
@@ -194,10 +200,11 @@ class Plan(_message.Message):
         approval: Global___Approval | None = ...,
         operation_id: _builtins.str = ...,
         not_inherited_reasons: _abc.Iterable[_builtins.str] | None = ...,
+        results: _results_pb2.PlanResults | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["approval", b"approval", "context", b"context", "create_time", b"create_time", "options", b"options", "summary", b"summary"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["approval", b"approval", "context", b"context", "create_time", b"create_time", "options", b"options", "results", b"results", "summary", b"summary"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["approval", b"approval", "case_digests", b"case_digests", "context", b"context", "create_time", b"create_time", "creator", b"creator", "deliverable", b"deliverable", "files", b"files", "id", b"id", "not_inherited_reasons", b"not_inherited_reasons", "operation_id", b"operation_id", "options", b"options", "parent_plan_id", b"parent_plan_id", "schedule_digest", b"schedule_digest", "software_version", b"software_version", "summary", b"summary"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["approval", b"approval", "case_digests", b"case_digests", "context", b"context", "create_time", b"create_time", "creator", b"creator", "deliverable", b"deliverable", "files", b"files", "id", b"id", "not_inherited_reasons", b"not_inherited_reasons", "operation_id", b"operation_id", "options", b"options", "parent_plan_id", b"parent_plan_id", "results", b"results", "schedule_digest", b"schedule_digest", "software_version", b"software_version", "summary", b"summary"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

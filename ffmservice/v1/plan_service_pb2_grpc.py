@@ -104,7 +104,7 @@ class PlanServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ListPlans(self, request, context):
-        """The plans come without their summaries and options.
+        """The plans come with their results, but without their summaries and options.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

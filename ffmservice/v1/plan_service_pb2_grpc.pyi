@@ -36,7 +36,7 @@ class PlanServiceStub:
     """Makes a new plan from a stored one, for today's couch pose or pilot."""
     GetPlan: _grpc.UnaryUnaryMultiCallable[_plan_service_pb2.GetPlanRequest, _plan_service_pb2.GetPlanResponse]
     ListPlans: _grpc.UnaryUnaryMultiCallable[_plan_service_pb2.ListPlansRequest, _plan_service_pb2.ListPlansResponse]
-    """The plans come without their summaries and options."""
+    """The plans come with their results, but without their summaries and options."""
     GetSchedule: _grpc.UnaryStreamMultiCallable[_plan_service_pb2.GetScheduleRequest, _plan_service_pb2.GetScheduleResponse]
     """The first message has all of the schedule but its frames, and the others have the frames."""
     DownloadPlanFile: _grpc.UnaryStreamMultiCallable[_plan_service_pb2.DownloadPlanFileRequest, _plan_service_pb2.DownloadPlanFileResponse]
@@ -56,7 +56,7 @@ class PlanServiceAsyncStub(PlanServiceStub):
     """Makes a new plan from a stored one, for today's couch pose or pilot."""
     GetPlan: _aio.UnaryUnaryMultiCallable[_plan_service_pb2.GetPlanRequest, _plan_service_pb2.GetPlanResponse]  # type: ignore[assignment]
     ListPlans: _aio.UnaryUnaryMultiCallable[_plan_service_pb2.ListPlansRequest, _plan_service_pb2.ListPlansResponse]  # type: ignore[assignment]
-    """The plans come without their summaries and options."""
+    """The plans come with their results, but without their summaries and options."""
     GetSchedule: _aio.UnaryStreamMultiCallable[_plan_service_pb2.GetScheduleRequest, _plan_service_pb2.GetScheduleResponse]  # type: ignore[assignment]
     """The first message has all of the schedule but its frames, and the others have the frames."""
     DownloadPlanFile: _aio.UnaryStreamMultiCallable[_plan_service_pb2.DownloadPlanFileRequest, _plan_service_pb2.DownloadPlanFileResponse]  # type: ignore[assignment]
@@ -97,7 +97,7 @@ class PlanServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _plan_service_pb2.ListPlansRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_plan_service_pb2.ListPlansResponse, _abc.Awaitable[_plan_service_pb2.ListPlansResponse]]:
-        """The plans come without their summaries and options."""
+        """The plans come with their results, but without their summaries and options."""
 
     @_abc_1.abstractmethod
     def GetSchedule(

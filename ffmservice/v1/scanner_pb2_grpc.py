@@ -78,7 +78,8 @@ class ScannerServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Arm(self, request_iterator, context):
-        """Set the scanner up for a schedule. The answer is what a console reports before a delivery.
+        """Set the scanner up for a schedule, with the fan, bowtie and foil that a search has chosen.
+        The answer is what a console reports before a delivery.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -40,7 +40,9 @@ class ScannerServiceStub:
     MoveCouch: _grpc.UnaryUnaryMultiCallable[_scanner_pb2.MoveCouchRequest, _scanner_pb2.MoveCouchResponse]
     """Move the couch to a new read-out. It does not rotate."""
     Arm: _grpc.StreamUnaryMultiCallable[_scanner_pb2.ArmRequest, _scanner_pb2.ArmResponse]
-    """Set the scanner up for a schedule. The answer is what a console reports before a delivery."""
+    """Set the scanner up for a schedule, with the fan, bowtie and foil that a search has chosen.
+    The answer is what a console reports before a delivery.
+    """
     Acquire: _grpc.UnaryStreamMultiCallable[_scanner_pb2.AcquireRequest, _scanner_pb2.AcquireResponse]
     """Take a scan, and send its files."""
 
@@ -56,7 +58,9 @@ class ScannerServiceAsyncStub(ScannerServiceStub):
     MoveCouch: _aio.UnaryUnaryMultiCallable[_scanner_pb2.MoveCouchRequest, _scanner_pb2.MoveCouchResponse]  # type: ignore[assignment]
     """Move the couch to a new read-out. It does not rotate."""
     Arm: _aio.StreamUnaryMultiCallable[_scanner_pb2.ArmRequest, _scanner_pb2.ArmResponse]  # type: ignore[assignment]
-    """Set the scanner up for a schedule. The answer is what a console reports before a delivery."""
+    """Set the scanner up for a schedule, with the fan, bowtie and foil that a search has chosen.
+    The answer is what a console reports before a delivery.
+    """
     Acquire: _aio.UnaryStreamMultiCallable[_scanner_pb2.AcquireRequest, _scanner_pb2.AcquireResponse]  # type: ignore[assignment]
     """Take a scan, and send its files."""
 
@@ -87,7 +91,9 @@ class ScannerServiceServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_scanner_pb2.ArmRequest],
         context: _ServicerContext,
     ) -> _typing.Union[_scanner_pb2.ArmResponse, _abc.Awaitable[_scanner_pb2.ArmResponse]]:
-        """Set the scanner up for a schedule. The answer is what a console reports before a delivery."""
+        """Set the scanner up for a schedule, with the fan, bowtie and foil that a search has chosen.
+        The answer is what a console reports before a delivery.
+        """
 
     @_abc_1.abstractmethod
     def Acquire(

@@ -42,14 +42,17 @@ def run_loop(
     progress("Starting the server, the controller and the scanner", 0)
     with contextlib.ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ffm-demo-")))
-        scanner_file = scratch / "scanner.json"
-        scanner_file.write_text(options.scanner.model_dump_json(), encoding="utf-8")
+        flags: list[object] = []
+        for index, mode in enumerate([options.scanner, *options.modes]):
+            file = scratch / f"mode-{index}.json"
+            file.write_text(mode.model_dump_json(), encoding="utf-8")
+            flags += ["--mode" if index else "--scanner", file]
         controller = stack.enter_context(launch_controller(device)).address
         # The long lease keeps a busy computer from stopping the beam.
         links = {device: {"address": controller, "lease_s": 30}}
         served = {"workers": 1, "warm_up": False, "controllers": links}
         server = stack.enter_context(launch(scratch / "data", served)).address
-        flags = ["--scanner", scanner_file, "--controller", controller]
+        flags += ["--controller", controller]
         flags += ["--shift-mm", ",".join(map(str, SETUP.shift_mm))]
         address = stack.enter_context(launch_scanner(planning_ct, *flags))
         service = stack.enter_context(Client(server))

@@ -9,9 +9,18 @@ from ffmservice.core.settings import Settings
 from ffmservice.geometry.case import Sex
 from ffmservice.geometry.couch import CouchPose
 from ffmservice.geometry.scanner import scanner_preset
+from ffmservice.physics.contrast import ContrastTask
 from ffmservice.physics.hounsfield import HounsfieldTable
 from ffmservice.physics.spectrum import tube_spectrum
-from ffmservice.planning.options import Goal, Limits, PlanOptions, Prior, Reconstruction
+from ffmservice.planning.options import (
+    Goal,
+    Lesion,
+    Limits,
+    NoiseModelName,
+    PlanOptions,
+    Prior,
+    Reconstruction,
+)
 from ffmservice.service.options import from_message, to_message
 from ffmservice.v1 import options_pb2 as pb
 from ffmservice.v1 import schedule_pb2
@@ -59,10 +68,18 @@ EVERYTHING = {
     "scatter": False,
     "voxel_mm": 7,
     "seed": 2**32 - 1,
+    "task": "bone",
+    "noise_model": "quantum",
+    "lesion": {"diameter_mm": 8, "contrast_hu": -20, "center_mm": [0, 1, 2]},
+    "search_protocol": True,
+    "see": ["Spine", "body"],
+    "shipped": "truebeam-pelvis",
+    "fractions": 30,
+    "prescription_gy": 60.5,
 }
 
 
-@pytest.mark.parametrize("model", [PlanOptions, Limits, Prior, HounsfieldTable, CouchPose])
+@pytest.mark.parametrize("model", [PlanOptions, Limits, Prior, Lesion, HounsfieldTable, CouchPose])
 def test_the_message_has_the_fields_of_the_settings(model: type[Settings]):
     message = getattr(pb, model.__name__, None) or getattr(schedule_pb2, model.__name__)
     names = {
@@ -72,18 +89,29 @@ def test_the_message_has_the_fields_of_the_settings(model: type[Settings]):
 
 
 @pytest.mark.parametrize(
-    ("field", "words"), [("goal", Goal), ("sex", Sex), ("reconstruction", Reconstruction)]
+    ("field", "words"),
+    [
+        ("goal", Goal),
+        ("sex", Sex),
+        ("reconstruction", Reconstruction),
+        ("task", ContrastTask),
+        ("noise_model", NoiseModelName),
+    ],
 )
 def test_every_word_is_a_value_of_the_enum(field, words):
     enum = pb.PlanOptions.DESCRIPTOR.fields_by_name[field].enum_type
     assert len(enum.values) == len(get_args(words)) + 1
     for word in get_args(words):
-        assert getattr(from_message(to_message(options(**{field: word}))), field) == word
+        sent = options(**{field: word}, lesion=EVERYTHING["lesion"])
+        assert getattr(from_message(to_message(sent)), field) == word
 
 
 def test_every_option_survives_the_wire():
-    assert set(PlanOptions.model_fields) - set(EVERYTHING) == {"isocenter_name"}
-    for sent in (PlanOptions.parse(EVERYTHING), options(isocenter_name="Iso")):
+    assert set(PlanOptions.model_fields) - set(EVERYTHING) == {"isocenter_name", "modes"}
+    others = options(
+        isocenter_name="Iso", device="none", modes=["truebeam-head", "truebeam-pelvis"]
+    )
+    for sent in (PlanOptions.parse(EVERYTHING), others, options(scanner="xvi-head")):
         received = from_message(pb.PlanOptions.FromString(to_message(sent).SerializeToString()))
         assert received == sent
         assert list(received.roi) == list(sent.roi)
@@ -112,6 +140,9 @@ def test_what_is_not_set_has_its_default():
         {"roi": []},
         {"roi": [{"name": "PTV"}] * 2},
         {"scanner_preset": None},
+        {"shipped": {"number_value": 3}},
+        {"device": "none", "modes": [{"bool_value": True}]},
+        {"lesion": {"diameter_mm": 5}},
     ],
 )
 def test_bad_values_are_refused(fault):
@@ -123,5 +154,8 @@ def test_bad_values_are_refused(fault):
 def test_a_scanner_is_never_read_from_a_path(tmp_path):
     path = tmp_path / "mine.json"
     path.write_text(scanner_preset("truebeam-head").model_dump_json())
-    with fails("UNKNOWN_SCANNER"):
-        from_message(pb.PlanOptions(roi=[{"name": "PTV"}], scanner_preset=str(path)))
+    named = {"string_value": str(path)}
+    for field in ({"scanner_preset": str(path)}, {"shipped": named}, {"modes": [named]}):
+        fields = {"roi": [{"name": "PTV"}], "scanner_preset": "truebeam-head"} | field
+        with fails("UNKNOWN_SCANNER"):
+            from_message(pb.PlanOptions(**fields))

@@ -1,6 +1,6 @@
 """ffm remote."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,6 +16,7 @@ from ffmservice.cli.terminal import (
     print_json,
     print_table,
     print_warnings,
+    printable,
     progress_bar,
 )
 from ffmservice.core.errors import FfmError, InputError, unknown_choice
@@ -40,7 +41,8 @@ AnyId = Annotated[str, typer.Argument(metavar="ID", help="Of a case, plan, opera
 
 # Each column is a path into the listed message.
 _COLUMNS = {
-    "plans": "id create_time context.patient_id context.device parent_plan_id approval.approver",
+    "plans": "id create_time context.patient_id context.device parent_plan_id approval.approver "
+    "context.scanner results.dose_ratio_to_shipped",
     "cases": "id create_time creator file_count size_bytes",
     "operations": "id metadata.create_time metadata.creator metadata.stage error.reason",
     "deliveries": "id create_time plan_id controller record.outcome record.exposed_frames",
@@ -50,6 +52,7 @@ _COLUMNS = {
     "scanners": "name digest",
     "controllers": "name device model simulated active_delivery_id error",
 }
+_PARTS = "bowtie", "foil", "cassette"
 
 
 @command.command("list")
@@ -109,13 +112,27 @@ def plan(
     device: Annotated[str | None, typer.Option(metavar="NAME", help="Default: wedge.")] = None,
     isocenter: planning.IsocenterOption = None,
     options: planning.OptionsFileOption = None,
+    search_protocol: planning.SearchFlag = False,
+    see: planning.SeeOption = None,
+    task: planning.TaskOption = None,
+    noise_model: planning.NoiseModelOption = None,
     *,
     chosen: selection.Chosen,
     server: AddressFlag = DEFAULT_SERVER,
     as_json: JsonFlag = False,
 ) -> None:
     """Plan a case that the server has. For files here, use `ffm plan --server`."""
-    wanted = planning.plan_options(options, roi, scanner, isocenter, device=device)
+    wanted = planning.plan_options(
+        options,
+        roi,
+        scanner,
+        isocenter,
+        device=device,
+        search_protocol=search_protocol or None,
+        see=see or None,
+        task=task,
+        noise_model=noise_model,
+    )
     with connect(server) as client, progress_bar() as progress:
         made = client.plan(case_ids, wanted, chosen[0], progress=progress)
     _print_plan(made, as_json)
@@ -268,6 +285,39 @@ def _print_plan(made: Any, as_json: bool) -> None:
     print(f"{made.id} {state}. Digest: {made.schedule_digest}")
     for reason in made.not_inherited_reasons:
         print(f"  {reason}")
+    for line in _results(made.results) if made.HasField("results") else ():
+        print(printable(line))
+
+
+def _results(results: Any) -> Iterator[str]:
+    console, course, lesion = results.console, results.course, results.detectability
+    yield (
+        f"{results.effective_dose_msv:.3g} mSv. At equal noise in the ROI, that is "
+        f"{results.dose_ratio_to_shipped:.0%} of the shipped protocol's dose."
+    )
+    yield "Steps: " + ", ".join(f"{step.name} {step.dose_ratio:.0%}" for step in results.steps)
+    if console.HasField("gantry_start_deg"):
+        arc = f"gantry {console.gantry_start_deg:g}° to {console.gantry_stop_deg:g}°"
+    else:
+        arc = f"source {console.source_start_deg:g}° to {console.source_stop_deg:g}°"
+    yield (
+        f"Console: {console.mode}, fan {console.fan}, {arc} {console.direction}, "
+        f"{console.voltage_kv:g} kV, {_span(console.current_ma)} mA, {_span(console.pulse_ms)} ms"
+        + "".join(f", {part} {name}" for part in _PARTS if (name := getattr(console, part)))
+        + (f", blades {_span(console.blades_mm)} mm" if console.blades_mm else "")
+    )
+    if course.fractions:
+        over = ", over TG-180's threshold" if course.plan.over_threshold else ""
+        yield (
+            f"Course: {course.plan.effective_dose_msv:.3g} mSv in {course.fractions} fractions"
+            f"{over}; {course.shipped.effective_dose_msv:.3g} mSv as shipped."
+        )
+    if results.HasField("detectability"):
+        yield f"Lesion: d′ {lesion.d_prime:.2f}; conventional {lesion.conventional_d_prime:.2f}."
+
+
+def _span(ends: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{end:.4g}" for end in ends))
 
 
 def _json(message: Any) -> dict[str, Any]:
@@ -283,6 +333,8 @@ def _at(value: Any, path: list[str]) -> str:
         value = value.get(key, "") if value else ""
     if path[-1].endswith("time") and value:
         return f"{value[:19]}Z"
+    if isinstance(value, float):
+        return f"{value:.3g}"
     return str(value).removeprefix("DELIVERY_OUTCOME_")
 
 

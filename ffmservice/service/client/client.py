@@ -139,7 +139,7 @@ class Client(RecordClient):
                 cancelled.
 
         Returns:
-            The plan's record, with its `summary`. It is not approved.
+            The plan's record, with its `results` and `summary`. It is not approved.
 
         Raises:
             InputError: The files or the options are refused.

@@ -79,7 +79,7 @@ class RecordClient:
         ).case
 
     def get_plan(self, plan_id: str) -> plans.Plan:
-        """A plan's summary, context, approval and list of files. Raises PLAN_NOT_FOUND."""
+        """A plan's results, summary, context, approval and files. Raises PLAN_NOT_FOUND."""
         return self._connection.call(
             self._plans.GetPlan, plans.GetPlanRequest(plan_id=plan_id)
         ).plan

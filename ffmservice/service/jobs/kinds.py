@@ -109,7 +109,7 @@ class Scheduled:
 class Planned:
     scheduled: Scheduled
     contents: bytes
-    """A serialised Plan with only its summary and files."""
+    """A serialised Plan with only its summary, results and files."""
 
 
 Early = Callable[[Scheduled], None]

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from google.protobuf.json_format import ParseDict
 
 from ffmservice.core.errors import FfmError
 from ffmservice.core.progress import Progress, part
@@ -148,6 +149,7 @@ def _save(
     """`recorded` has the digests of the parent's files, to which saving may link."""
     contents = plan_service_pb2.Plan()
     contents.summary.update(made.summary)
+    ParseDict(made.summary, contents.results, ignore_unknown_fields=True)
     progress("Storing the plan", 0.95)
     save_plan(made, out)
     files = describe_folder(out)

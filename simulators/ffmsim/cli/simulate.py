@@ -219,6 +219,10 @@ def serve(
         bool, typer.Option("--until-eof", help="End when standard input closes.")
     ] = False,
     as_json: terminal.JsonFlag = False,
+    mode: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Another saved mode that it can be armed for."),
+    ] = None,
 ) -> None:
     """Run the scanner over gRPC with a patient on its couch, to develop a console against.
 
@@ -231,14 +235,14 @@ def serve(
 
     setup = options.parse_setup(shift_mm, rotation_deg, weight_change)
     physics = options.parse_physics(scatter, electronic_noise, detector_response)
-    machine = load_scanner(scanner)
+    machine, *modes = map(load_scanner, [scanner, *(mode or ())])
     session = _session(patient, series, patient_position, isocenter, setup, physics)
 
     def announce(address: str) -> None:
         text = f"The simulated {machine.name} listens on {address}."
         print(json.dumps({"address": address}) if as_json else text, flush=True)
 
-    run_scanner(session, machine, controller, listen, until_eof, announce)
+    run_scanner(session, machine, controller, listen, until_eof, announce, modes)
 
 
 def _session(

@@ -1,7 +1,7 @@
 """Putting the simulated scanner on loopback."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -27,6 +27,7 @@ def run_scanner(
     listen: str,
     until_eof: bool,
     announce: Callable[[str], None],
+    modes: Sequence[Scanner] = (),
 ) -> None:
     """Serve until a signal comes or, with `until_eof`, standard input closes."""
     for address in filter(None, (listen, controller)):
@@ -41,7 +42,9 @@ def run_scanner(
     with contextlib.ExitStack() as stack:
         link = stack.enter_context(Link(LinkSettings(address=controller))) if controller else None
         server = grpc.server(ThreadPoolExecutor(8), options=[("grpc.so_reuseport", 0)])
-        add_ScannerServiceServicer_to_server(SimulatedScanner(session, scanner, link), server)
+        add_ScannerServiceServicer_to_server(
+            SimulatedScanner(session, scanner, link, modes), server
+        )
         names = ["ffmservice.v1.ScannerService", reflection.SERVICE_NAME]
         reflection.enable_server_reflection(names, server)
         try:

@@ -5,7 +5,7 @@ import hashlib
 import queue
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -27,6 +27,7 @@ from ffmservice.service import errors
 from ffmservice.v1 import scanner_pb2 as pb
 from ffmservice.v1 import schedule_pb2
 from ffmservice.v1.scanner_pb2_grpc import ScannerServiceServicer
+from ffmsim.remote.modes import check_mode
 from ffmsim.scanner.imaging import planned_reconstruction
 from ffmsim.scanner.protocols import protocol_scan
 from ffmsim.scanner.session import Session
@@ -41,7 +42,14 @@ _MOST_COUCH_MM = 500.0
 class SimulatedScanner(ScannerServiceServicer):
     """It knows its own patient and couch, and learns what was played from the controller."""
 
-    def __init__(self, session: Session, scanner: Scanner, controller: Link | None) -> None:
+    def __init__(
+        self,
+        session: Session,
+        scanner: Scanner,
+        controller: Link | None,
+        modes: Sequence[Scanner] = (),
+    ) -> None:
+        self._modes = modes
         self._session, self._scanner, self._controller = session, scanner, controller
         self._couch = schedule_pb2.CouchPose()
         self._armed: tuple[schedule_pb2.Schedule, Program] | None = None
@@ -72,13 +80,7 @@ class SimulatedScanner(ScannerServiceServicer):
                     raise InputError("SCHEDULE_INVALID", "The schedule is over 256 MiB.")
                 schedule.MergeFrom(request.part)
             program = check_schedule(schedule)
-            wanted = program.acquisition.scanner
-            if self._scanner.changed(protocol=wanted.protocol).digest() != wanted.digest():
-                raise InputError(
-                    "CONTEXT_MISMATCH",
-                    f"The schedule is for another scanner than this {self._scanner.name}. "
-                    "Plan with its settings.",
-                )
+            check_mode([self._scanner, *self._modes], program)
             with self._alone():
                 self._armed = schedule, program
                 return pb.ArmResponse(context=self._context())
