@@ -18,5 +18,5 @@ def run() -> Iterator[Figure]:
             # The fluid's thickness varies along the rows too, which makes it the slowest device.
             save_plan(plan_model(scene(name, device="fluid")), Path(folder, name))
             seconds, gib = run_process(FFM, "verify", Path(folder, name))
-            yield Figure(f"ffm verify, {name}", seconds, "s", at_most=300)
+            yield Figure(f"ffm verify, {name}", seconds, "s", at_most=120)
             yield Figure(f"ffm verify, {name}: memory", gib, "GiB")
