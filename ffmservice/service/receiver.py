@@ -5,19 +5,28 @@ Objects are kept as they were sent. Only their headers are read here; a worker r
 
 import logging
 import re
+import socket
+import socketserver
 import ssl
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pydicom
 import pynetdicom
+from pydicom import uid as uids
 from pydicom.dataset import Dataset
 from pynetdicom import _config, evt
+from pynetdicom.service_class import StorageServiceClass
+from pynetdicom.sop_class import Verification, uid_to_service_class
+from pynetdicom.transport import ThreadedAssociationServer
 
 from ffmservice.core.addresses import join_address, listen_failed, split_address
 from ffmservice.core.errors import InputError
+from ffmservice.intake.dicom.files import SOP_CLASSES
 from ffmservice.intake.dicom.values import items
+from ffmservice.service.dicom_tls import tls_context
 from ffmservice.service.errors import explain
 from ffmservice.service.files import describe
 from ffmservice.service.logs import log
@@ -32,11 +41,27 @@ _OUT_OF_RESOURCES = 0xA700
 _CANNOT_UNDERSTAND = 0xC000
 _MAX_OBJECT_MB = 2048
 
+_HANDSHAKE_S = 10.0
+_SILENCE_S = 60.0
+
+# What intake decodes. The first that a sender offers is taken, so lossy ones come last.
 # A deflated object would have to be unpacked, to any size, before its header could be read.
-_SYNTAXES = [
-    uid
-    for uid in pynetdicom.ALL_TRANSFER_SYNTAXES
-    if uid != pydicom.uid.DeflatedExplicitVRLittleEndian
+SYNTAXES: list[str] = [
+    uids.ImplicitVRLittleEndian,
+    uids.ExplicitVRLittleEndian,
+    uids.ExplicitVRBigEndian,
+    uids.JPEGLosslessSV1,
+    uids.JPEGLossless,
+    uids.JPEGLSLossless,
+    uids.JPEG2000Lossless,
+    uids.HTJ2KLossless,
+    uids.HTJ2KLosslessRPCL,
+    uids.RLELossless,
+    uids.JPEG2000,
+    uids.HTJ2K,
+    uids.JPEGLSNearLossless,
+    uids.JPEGBaseline8Bit,
+    uids.JPEGExtended12Bit,
 ]
 _TAGS = [
     "SOPInstanceUID",
@@ -47,6 +72,35 @@ _TAGS = [
     "ReferencedStructureSetSequence",
     "ReferencedFrameOfReferenceSequence",
 ]
+
+
+class _Server(ThreadedAssociationServer):
+    """pynetdicom shakes hands in the loop that accepts, where one silent peer shuts out all."""
+
+    daemon_threads = True
+
+    def get_request(self) -> tuple[socket.socket, tuple[str, int]]:
+        assert self.socket
+        return self.socket.accept()
+
+    def finish_request(self, request: Any, client_address: Any) -> None:
+        if self.ssl_context:
+            request.settimeout(_HANDSHAKE_S)
+            try:
+                request = self.ssl_context.wrap_socket(request, server_side=True)
+            except OSError as error:
+                cause = getattr(error, "verify_message", None) or getattr(error, "reason", None)
+                cause = cause or type(error).__name__
+                log("dicom.handshake_failed", logging.WARNING, peer=client_address[0], cause=cause)
+                request.close()
+                return
+        request.settimeout(_SILENCE_S)
+        super().finish_request(request, client_address)
+
+    def shutdown(self) -> None:
+        """pynetdicom's own is for the servers that its entity has started."""
+        socketserver.BaseServer.shutdown(self)
+        self.server_close()
 
 
 class Receiver:
@@ -60,11 +114,8 @@ class Receiver:
         self._entity = entity = pynetdicom.AE(settings.ae_title)
         entity.require_called_aet = True
         entity.require_calling_aet = [title.strip() for title in settings.allowed_ae_titles]
-        for context in (
-            *pynetdicom.VerificationPresentationContexts,
-            *pynetdicom.AllStoragePresentationContexts,
-        ):
-            entity.add_supported_context(str(context.abstract_syntax), _SYNTAXES)
+        for class_uid in (Verification, *_storage_classes()):
+            entity.add_supported_context(class_uid, SYNTAXES)
         handlers: list[Any] = [
             (evt.EVT_REQUESTED, self._check_host),
             (evt.EVT_REJECTED, _log_rejection),
@@ -72,16 +123,19 @@ class Receiver:
             (evt.EVT_CONN_CLOSE, lambda event: self._pending_bytes.pop(event.assoc, None)),
             (evt.EVT_C_STORE, self._on_store),
         ]
-        secure = _tls_context(tls) if tls and settings.tls else None
+        secure = tls_context(tls, ssl.Purpose.CLIENT_AUTH) if tls and settings.tls else None
         host, port = split_address(settings.listen)
         try:
-            server = entity.start_server((host, port), False, secure, handlers)
+            self._server = server = entity.make_server(
+                (host, port), ssl_context=secure, evt_handlers=handlers, server_class=_Server
+            )
         except OSError as error:
             raise listen_failed(settings.listen, error.strerror) from error
-        assert server is not None
+        threading.Thread(target=server.serve_forever, args=[0.1], daemon=True).start()
         self.address = join_address(host, server.server_address[1])
 
     def close(self) -> None:
+        self._server.shutdown()
         self._entity.shutdown()
 
     def _check_host(self, event: evt.Event) -> None:
@@ -127,8 +181,8 @@ class Receiver:
 
 def _identify(path: Path) -> tuple[ReceivedSeries, Instance]:
     header = pydicom.dcmread(path, stop_before_pixels=True, specific_tags=_TAGS)
-    instance_uid, series_uid, study_uid = uids = [str(header.get(tag) or "") for tag in _TAGS[:3]]
-    for tag, uid in zip(_TAGS, uids, strict=False):
+    instance_uid, series_uid, study_uid = found = [str(header.get(tag) or "") for tag in _TAGS[:3]]
+    for tag, uid in zip(_TAGS, found, strict=False):
         if not re.fullmatch(r"[!-~]{1,128}", uid):
             raise InputError("DICOM_INVALID", f"The object has no valid {tag}.")
     drawn_on = items(
@@ -160,8 +214,10 @@ def _log_rejection(event: evt.Event) -> None:
     log("dicom.rejected", logging.WARNING, sender=sender.ae_title, peer=sender.address)
 
 
-def _tls_context(tls: Tls) -> ssl.SSLContext:
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=tls.client_ca)
-    context.load_cert_chain(tls.cert, tls.key)
-    context.verify_mode = ssl.CERT_REQUIRED
-    return context
+def _storage_classes() -> list[str]:
+    """The standard's, and the private ones that intake reads."""
+    for index, class_uid in enumerate(SOP_CLASSES):
+        if uid_to_service_class(class_uid) is not StorageServiceClass:
+            pynetdicom.register_uid(class_uid, f"FfmStorage{index}", StorageServiceClass)
+    standard = (str(it.abstract_syntax) for it in pynetdicom.AllStoragePresentationContexts)
+    return list(dict.fromkeys([*standard, *SOP_CLASSES]))

@@ -54,6 +54,7 @@ _KINDS: dict[str, Kind] = {
     uid.RTDoseStorage: Kind.DOSE,
     uid.ParametricMapStorage: Kind.PARAMETRIC_MAP,
 }
+SOP_CLASSES = tuple(_KINDS)
 _IMAGES = (Kind.CT, Kind.RT_IMAGE, Kind.SEGMENTATION, Kind.PARAMETRIC_MAP)
 _LABELS = ("StructureSetLabel", "RTPlanLabel", "SeriesDescription", "ContentLabel")
 _SEXES: dict[str, Sex] = {"M": "male", "F": "female"}
@@ -195,7 +196,7 @@ def identify(source: Source) -> DicomFile | DamagedFile | None:
                 raise ValueError("it ends before its pixels")
             label = next(filter(None, (text(header, keyword) for keyword in _LABELS)), "")
             instance = text(header, "SOPInstanceUID")
-            return DicomFile(source, header, kind, instance, label, _patient(header), pixels_at)
+            return DicomFile(source, header, kind, instance, label, patient_of(header), pixels_at)
     except InputError as error:
         if error.reason != "FILE_DAMAGED":
             raise
@@ -264,7 +265,8 @@ def _parse(data: bytes) -> tuple[FileDataset, int | None, int]:
     return read_partial(file, is_end, force=True), stops[0] if stops else None, file.tell()
 
 
-def _patient(header: Dataset) -> Patient:
+def patient_of(header: Dataset) -> Patient:
+    """The patient and the study that an object states."""
     return Patient(
         id=text(header, "PatientID"),
         name=text(header, "PatientName"),
