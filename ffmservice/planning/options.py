@@ -23,6 +23,7 @@ Goal = Literal["least-noise", "least-dose", "least-peak-noise", "detectability"]
 NoiseModelName = Literal["full", "quantum"]
 
 _VOXELS_ACROSS = 56
+_FINEST_USEFUL_MM = 6.0
 
 # Protobuf's maps keep no order, so a plan must not depend on it.
 _SORTED = AfterValidator(lambda by_name: dict(sorted(by_name.items())))
@@ -145,7 +146,9 @@ class PlanOptions(Settings):
 
     @property
     def design_voxel_mm(self) -> float:
-        return self.voxel_mm or self.scanner.field_of_view_mm / _VOXELS_ACROSS
+        """The same for all the candidates of a search, since it follows the shipped protocol."""
+        across_mm = (self.shipped or self.scanner).field_of_view_mm / _VOXELS_ACROSS
+        return self.voxel_mm or (across_mm if is_fine(self) else max(across_mm, _FINEST_USEFUL_MM))
 
     @property
     def table(self) -> HounsfieldTable:
@@ -217,6 +220,11 @@ class PlanOptions(Settings):
             if found:
                 raise ValueError(message)
         return self
+
+
+def is_fine(options: PlanOptions) -> bool:
+    """Whether to sample the scan finely. `quantum` does, to give the results of release 0.1.0."""
+    return bool(options.voxel_mm or options.refine or options.noise_model == "quantum")
 
 
 def _build(scanner: Scanner) -> tuple[float, ...]:

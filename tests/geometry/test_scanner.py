@@ -1,11 +1,9 @@
-from importlib.resources import files
-
 import pytest
 
 from ffmservice.core.errors import InputError
-from ffmservice.geometry.scanner import load_scanner, scanner_names, scanner_preset
+from ffmservice.geometry.scanner import load_scanner, preset_text, scanner_names, scanner_preset
 
-THORAX = (files("ffmservice.geometry") / "scanners/truebeam-thorax.toml").read_text("utf-8")
+THORAX = preset_text("truebeam-thorax")
 
 
 @pytest.mark.parametrize("name", scanner_names())

@@ -30,9 +30,13 @@ def test_each_baseline_is_better_than_the_one_before(reconstruction):
     gain = made.summary["gain"]
     assert gain["uniform"] > gain["protocol"] > gain["conventional"] > 1.1
     assert gain == made.summary["gain_by_reconstruction"][reconstruction]
-    assert (noise_hu(made, "conventional") / noise_hu(made)) ** 2 == pytest.approx(
-        gain["conventional"], rel=1e-6
+    # The conventional scan at `gain` times the dose has the plan's noise.
+    factor, electronic = (
+        gain["conventional"],
+        made.summary["scans"]["conventional"]["electronic_share"],
     )
+    variance = noise_hu(made, "conventional") ** 2 * (1 - electronic + electronic / factor) / factor
+    assert variance == pytest.approx(noise_hu(made) ** 2, rel=1e-6)
     assert_playable(to_program(made.schedule))
     assert_playable(made.baselines["conventional"])
 

@@ -61,4 +61,4 @@ def _named_protocol(model: ScanModel) -> ScanModel:
     )
     acquisition = aim(replace(model.acquisition, scanner=options.scanner), model.anatomy, options)
     # A replan's own transport may cover the chosen fan only, and the shipped one covers this.
-    return model.shipped.rescanned(acquisition, options, steady=True)
+    return model.shipped.rescanned(acquisition, options, few_views=True)

@@ -25,7 +25,7 @@ class ImageModel:
 
     def __init__(self, anatomy: Anatomy, binning: Binning, options: PlanOptions) -> None:
         self._anatomy, self._binning, self._options = anatomy, binning, options
-        self.grid = design_grid(binning.acquisition, anatomy.hu, options.design_voxel_mm)
+        self.grid = design_grid(binning.acquisition, anatomy.hu, options)
         self._losses: dict[Reconstruction, FastLoss] = {}
 
     def on_grid(self, values: Array | Sparse) -> Array:

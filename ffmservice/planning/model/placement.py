@@ -13,17 +13,19 @@ from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.position import room_axes
 from ffmservice.geometry.scanner import Scanner
 from ffmservice.planning.model.anatomy import BODY, Anatomy, Sparse
-from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.options import PlanOptions, is_fine
 
 # Voxels, bins and views are coarsened together: a fine sinogram would overfit a coarse grid.
 _BINS_PER_VOXEL = 1.5
 _VIEWS_PER_VOXEL = 3.2
+_QUICK_VIEWS_PER_VOXEL = 1.6
+_QUICK_SLICES = 1.5
 SOLID_HU = -850.0
 _MOST_BINS = 12_000_000
 _MOST_FRAMES = 200_000
 _SHORTEST_RANGE_MM = 0.5
 _HELIX_REACH_MM = 300.0
-_STEADY_VIEWS = 64
+_FEW_VIEWS = 64
 _SAMPLE = 20_000
 
 
@@ -190,21 +192,25 @@ def always_seen(acquisition: Acquisition, points_mm: Array) -> Array:
 
 
 def design_binning(
-    acquisition: Acquisition, hu: Volume, voxel_mm: float, steady: bool = False
+    acquisition: Acquisition, hu: Volume, options: PlanOptions, few_views: bool = False
 ) -> Binning:
-    """A `steady` beam is only scored and never designed, so that fewer views do."""
+    """`few_views` do for a steady beam, and for ranking."""
     scanner, protocol = acquisition.scanner, acquisition.scanner.protocol
-    bin_mm = voxel_mm / _BINS_PER_VOXEL
+    voxel_mm = options.design_voxel_mm
+    row_mm, bin_mm = _voxel_mm(options)[:2] / _BINS_PER_VOXEL
     width_mm = np.ptp(scanner.detector.u_range_mm) / scanner.magnification
     columns = int(np.clip(round(width_mm / bin_mm), 8, scanner.detector.columns))
-    rows = int(np.clip(round(np.ptp(acquisition.field_mm) / bin_mm), 1, scanner.detector.rows))
+    rows = int(np.clip(round(np.ptp(acquisition.field_mm) / row_mm), 1, scanner.detector.rows))
     # What lies outside the field of view is unknown too, and aliases if the views are too few.
     rows_and_columns = np.argwhere((hu.values > SOLID_HU).any(axis=0))
     middle = np.full((len(rows_and_columns), 1), (hu.grid.shape[0] - 1) / 2)
     _, radii_mm = cylinder_mm(acquisition, hu.grid.to_patient(np.c_[middle, rows_and_columns]))
     across_mm = np.clip(2 * radii_mm.max(), scanner.field_of_view_mm, 2 * scanner.field_of_view_mm)
-    views_per_turn = max(32, _VIEWS_PER_VOXEL * across_mm / voxel_mm)
-    views_per_turn = min(views_per_turn, _STEADY_VIEWS) if steady else views_per_turn
+    views_per_turn = max(
+        32,
+        (_VIEWS_PER_VOXEL if is_fine(options) else _QUICK_VIEWS_PER_VOXEL) * across_mm / voxel_mm,
+    )
+    views_per_turn = min(views_per_turn, _FEW_VIEWS) if few_views else views_per_turn
     frames_per_view = max(1, protocol.frames * 360 / abs(protocol.arc_deg) / views_per_turn)
     if abs(frames_per_view / round(frames_per_view) - 1) < 0.12:
         frames_per_view = round(frames_per_view)
@@ -220,18 +226,23 @@ def design_binning(
     return Binning(acquisition, (views, rows, columns))
 
 
-def design_grid(acquisition: Acquisition, hu: Volume, voxel_mm: float) -> Grid:
+def design_grid(acquisition: Acquisition, hu: Volume, options: PlanOptions) -> Grid:
     """The unknowns: all of the patient and the couch that the beam touches."""
-    axes = acquisition.grid_axes
+    axes, voxel_mm, sides_mm = acquisition.grid_axes, options.design_voxel_mm, _voxel_mm(options)
     box = Grid.enclosing(hu.grid.corners_mm(), voxel_mm, axes)
     center_mm = box.to_patient((np.array(box.shape) - 1) / 2)
     height_mm, off_axis_mm = cylinder_mm(acquisition, center_mm)
     low, high = reach_mm(acquisition, float(off_axis_mm + max(box.shape[1:]) * voxel_mm / 2))
     # A slice lies in the middle of the field, so that even a single row sees one.
     middle_mm = float(np.mean(acquisition.field_mm) - np.mean(acquisition.travel_mm))
-    slices = 2 * round(max(middle_mm - low, high - middle_mm) / voxel_mm) + 1
+    slices = 2 * round(max(middle_mm - low, high - middle_mm) / sides_mm[0]) + 1
     center_mm = center_mm + (middle_mm - height_mm) * axes[0]
-    return Grid.centered((slices, box.shape[1], box.shape[2]), voxel_mm, center_mm, axes)
+    return Grid.centered((slices, box.shape[1], box.shape[2]), sides_mm, center_mm, axes)
+
+
+def _voxel_mm(options: PlanOptions) -> Array:
+    """The fast engine's noise changes slowly along the patient, so its slices can be thicker."""
+    return options.design_voxel_mm * np.array([1 if is_fine(options) else _QUICK_SLICES, 1, 1])
 
 
 def _rounded(ends_mm: tuple[float, float]) -> tuple[float, float]:

@@ -37,10 +37,10 @@ class ScanModel:
         return model
 
     def rescanned(
-        self, acquisition: Acquisition, options: PlanOptions, steady: bool = False
+        self, acquisition: Acquisition, options: PlanOptions, few_views: bool = False
     ) -> "ScanModel":
         """For other rays or another grid, within what was simulated."""
-        binning = design_binning(acquisition, self.anatomy.hu, options.design_voxel_mm, steady)
+        binning = design_binning(acquisition, self.anatomy.hu, options, few_views)
         return ScanModel(self.transport.for_scan(binning), acquisition, options)
 
     @functools.cached_property
@@ -50,7 +50,7 @@ class ScanModel:
         acquisition = at_full_length(self.acquisition, scanner)
         if acquisition == self.acquisition:
             return self
-        binning = design_binning(acquisition, self.anatomy.hu, self.options.design_voxel_mm, True)
+        binning = design_binning(acquisition, self.anatomy.hu, self.options, True)
         return ScanModel(
             self.transport.for_baseline(binning, self.options), acquisition, self.options
         )

@@ -19,10 +19,13 @@ from ffmservice.planning.model.noise import variance_weights
 from ffmservice.planning.model.placement import design_binning
 from ffmservice.planning.model.scatter.kernel import ScatterKernel
 from ffmservice.planning.model.scatter.orders import ScatterOrders
-from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.options import PlanOptions, is_fine
 from ffmservice.planning.search.candidates import covering, highest_kvp
 from ffmservice.projection.projector import Projector
 
+_QUICK_EFFORT = 0.5
+_LEAST_EFFORT = 0.25
+_FULL_EFFORT_MM = 10.0
 _BASELINE_EFFORT = 0.12
 
 
@@ -41,6 +44,7 @@ class PatientTransport:
         self.table = table
         self.binning = binning
         self._dose_model, self._tissue = dose_model, tissue or _Tissue(anatomy.hu, table)
+        self._baseline: tuple[object, PatientTransport] | None = None
         self.doses: dict[tuple[str, str], Array] = {}
         """Doses per photon in this scan, which do not depend on the spectrum or the device."""
         self.stored: tuple[str, tuple[int, ...]] | None = None
@@ -50,7 +54,7 @@ class PatientTransport:
     def simulate(
         cls, anatomy: Anatomy, acquisition: Acquisition, options: PlanOptions, progress: Progress
     ) -> "PatientTransport":
-        binning = design_binning(acquisition, anatomy.hu, options.design_voxel_mm)
+        binning = design_binning(acquisition, anatomy.hu, options)
         table = options.table
         geometry = binning.geometry()
         model = build_dose_model(
@@ -61,6 +65,7 @@ class PatientTransport:
             scatter=options.scatter,
             seed=options.seed,
             progress=progress,
+            effort=_effort(options),
         ).moved(geometry)
         return cls(anatomy, table, binning, lambda: model)
 
@@ -79,7 +84,11 @@ class PatientTransport:
                 scatter=options.scatter, seed=options.seed, effort=_BASELINE_EFFORT,
             )  # fmt: skip
 
-        return PatientTransport(self.anatomy, self.table, binning, simulate, self._tissue)
+        key = binning, options.scatter, options.seed
+        if not self._baseline or self._baseline[0] != key:
+            made = PatientTransport(self.anatomy, self.table, binning, simulate, self._tissue)
+            self._baseline = key, made
+        return self._baseline[1]
 
     def is_own(self, acquisition: Acquisition) -> bool:
         """Whether a scan has these very rays. Only its spectrum may be another's."""
@@ -109,6 +118,14 @@ class PatientTransport:
     def _projected(self, binning: Binning) -> tuple[Array, ...]:
         projector = Projector(self.anatomy.hu.grid, binning.geometry())
         return tuple(map(projector.forward, self._tissue.water_and_bone))
+
+
+def _effort(options: PlanOptions) -> float:
+    """The share of the histories. A coarse grid could not use them all."""
+    if options.noise_model == "quantum":
+        return 1.0
+    most = 1.0 if is_fine(options) else _QUICK_EFFORT
+    return float(np.clip((_FULL_EFFORT_MM / options.design_voxel_mm) ** 2, _LEAST_EFFORT, most))
 
 
 class _Tissue:

@@ -32,7 +32,7 @@ from ffmservice.planning.search.candidates import (
 
 _Planner = Callable[[ScanModel, Progress], RoundedScan]
 
-_COARSER = 1.8
+_COARSER = 2.0
 _COARSEST_MM = 40.0
 _CLOSE_ORBIT = 1.12
 """An orbit within this factor of the best is tried at every spectrum too."""
@@ -112,7 +112,10 @@ def _ranked(
     )
     if options.device != "none":
         rough = rough.changed(limits=options.limits.changed(voxel_max_mgy={}))
-    search, trials = Search(model.rescanned(model.acquisition, rough), design), []
+    search, trials = (
+        Search(model.rescanned(model.acquisition, rough, few_views=True), design, True),
+        [],
+    )
 
     def attempt(candidates: list[Scanner], start: float, end: float) -> None:
         for index, scanner in enumerate(candidates):
@@ -145,7 +148,8 @@ def _ranked(
 class Search:
     """Plans any candidate on the terms of the named protocol, which `named` models."""
 
-    def __init__(self, named: ScanModel, design: _Planner) -> None:
+    def __init__(self, named: ScanModel, design: _Planner, rough: bool = False) -> None:
+        self._rough = rough
         self._named, self._design, self._options = named, design, named.options
         self._dose_msv = named.dose.spent_msv(named.beam.protocol)
         self._by_orbit = {_orbit(named.acquisition.scanner): named}
@@ -186,7 +190,6 @@ class Search:
         options = options.changed(
             scanner=titled(scanner, named.acquisition.scanner),
             shipped=options.shipped or named.acquisition.scanner,
-            voxel_mm=options.design_voxel_mm,
             search_arc_start=False,
         )
         if _orbit(scanner) not in self._by_orbit:
@@ -195,7 +198,7 @@ class Search:
                 acquisition = aim(acquisition, named.anatomy, options)
             except InputError as error:
                 raise InfeasibleError(error.reason, error.message) from error
-            self._by_orbit[_orbit(scanner)] = named.rescanned(acquisition, options)
+            self._by_orbit[_orbit(scanner)] = named.rescanned(acquisition, options, self._rough)
         first = self._by_orbit[_orbit(scanner)].under(options)
         if options.modes:
             return first
