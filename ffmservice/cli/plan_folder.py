@@ -24,7 +24,8 @@ def plan_folder(folder: Path, overwrite: bool) -> Iterator[Path]:
     """A staging folder. Nothing of an earlier plan outlives the one that replaces it."""
     from ffmservice.planning.files import PLAN_FILES
 
-    later = "report.html", "dose.dcm", "dose_plan.dcm", "verification.json", "verification.npz"
+    reports = "report.html", "report.pdf"
+    later = *reports, "dose.dcm", "dose_plan.dcm", "verification.json", "verification.npz"
     with output_folder(folder, overwrite, (*PLAN_FILES, *later)) as staging:
         yield staging
 

@@ -41,13 +41,15 @@ class Slider:
         return element("output", self.moving(self.readings), id="reading")
 
 
-def slider_of(subject: Subject) -> Slider:
-    """It starts at the view that sends the most photons through the ROI."""
+def slider_of(subject: Subject, still: bool = False) -> Slider:
+    """It starts at the view that sends the most photons through the ROI, and if `still` stays."""
     count, program = subject.binning.shape[0], subject.plan.program
     most = _MOST_HELIX_STOPS if subject.is_helix else _MOST_STOPS
     views = np.linspace(0, count - 1, min(count, most)).round().astype(int)
     useful = subject.per_frame_and_mm2("fluence") * subject.plan.fields["roi_weight"]
     sent = useful[views, subject.row].sum(axis=1)
+    if still:
+        views, sent = views[[sent.argmax()]], sent[:1]
     frames = subject.binning.view_frames[views]
     edges = subject.binning.frame_edges
     currents_ma, pulses_ms = (

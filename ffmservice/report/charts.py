@@ -115,4 +115,4 @@ def legend(left: float, top: float, entries: Iterable[tuple[str, str]]) -> Marku
 
 def figure(description: str, height: float, *parts: str) -> Markup:
     view = f"0 0 {WIDTH} {height:.0f}"
-    return element("svg", *parts, viewBox=view, role="img", aria_label=description)
+    return element("svg", *parts, viewBox=view, kind="figure", role="img", aria_label=description)

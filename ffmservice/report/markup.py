@@ -14,6 +14,8 @@ from ffmservice.core.arrays import Array
 
 Value = str | float
 
+_JOINERS = "\u200c\u200d"  # part of the spelling of Persian and Indic names
+
 
 @dataclass(frozen=True)
 class Moving:
@@ -70,7 +72,9 @@ def legible(words: str) -> str:
     """Without control characters, which could hide or reorder the text around them."""
     if isinstance(words, Markup) or words.isprintable():
         return words
-    return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in words)
+    return "".join(
+        c if c.isprintable() or c in _JOINERS else " " if c.isspace() else "\ufffd" for c in words
+    )
 
 
 def _written(value: Value) -> str:

@@ -1,27 +1,22 @@
 """report.html: one file that needs no network. See docs/report.md."""
 
 import base64
-import functools
 import hashlib
 import os
-import re
 import uuid
-from importlib import resources
 from pathlib import Path
-from typing import Any
 
-import jinja2
 from markupsafe import Markup
 
 from ffmservice.core.errors import InputError
 from ffmservice.planning.result import Plan
-from ffmservice.report import maps, tables, wording
+from ffmservice.report import maps, tables
 from ffmservice.report.beam import beam_figure, slider_of
-from ffmservice.report.markup import legible
 from ffmservice.report.motion import motion_figure
 from ffmservice.report.reconstructions import reconstruction_figure
 from ffmservice.report.sinograms import sinogram_figure
 from ffmservice.report.subject import Subject
+from ffmservice.report.templates import asset, footer, rendered
 from ffmservice.report.verdict import has_own_weights, verdict_of
 from ffmservice.report.verification import read_images, read_measured
 
@@ -29,13 +24,20 @@ from ffmservice.report.verification import read_images, read_measured
 def write_report(plan: Plan, path: Path | str, *, verified_in: Path | str | None = None) -> None:
     """Draw `plan` into the file `path`, which appears whole or not at all.
 
-    The page includes what `ffm verify` left in `verified_in`, by default the folder of `path`.
+    It is a PDF if its name ends in .pdf, and else HTML. It includes what `ffm verify` left in
+    `verified_in`, by default the folder of `path`.
     """
     path = Path(path)
-    page = _render(plan, Path(verified_in or path.parent))
+    folder = Path(verified_in or path.parent)
+    if path.suffix.lower() == ".pdf":
+        from ffmservice.report.pdf import report_pdf
+
+        content = report_pdf(plan, verified_in=folder)
+    else:
+        content = _render(plan, folder).encode()
     draft = path.with_name(f".ffm-{uuid.uuid4().hex}")
     try:
-        draft.write_text(page, encoding="utf-8")
+        draft.write_bytes(content)
         os.replace(draft, path)
     except OSError as error:
         raise InputError("OUTPUT_UNWRITABLE", f"Cannot write {path}: {error.strerror}.") from error
@@ -45,22 +47,33 @@ def write_report(plan: Plan, path: Path | str, *, verified_in: Path | str | None
 
 
 def _render(plan: Plan, verified_in: Path) -> str:
-    summary, device, digest = plan.summary, plan.program.device, plan.schedule.digest
-    warnings = list(summary["warnings"])
-    measured = read_measured(verified_in)
-    if measured and measured.schedule_digest != digest:
-        warnings.append("verification.json belongs to another schedule, and is left out.")
-        measured = None
-    images = read_images(verified_in) if measured else None
-    subject = Subject(plan)
-    slider, own_weights = slider_of(subject), has_own_weights(summary)
-    style = _asset("page.css") + _running_footer(plan)
-    script = _asset("slider.js")
-    return _template().render(
+    style = asset("page.css") + asset("figures.css") + _running_footer(plan)
+    script = asset("slider.js")
+    return rendered(
+        "page.html",
         policy=f"default-src 'none'; img-src data:; style-src {_allowed(style)}; "
         f"script-src {_allowed(script)}; base-uri 'none'; form-action 'none'",
         style=Markup(style),
         script=Markup(script),
+        patient=plan.patient,
+        digest=plan.schedule.digest,
+        body=Markup(report_body(plan, verified_in)),
+    )
+
+
+def report_body(plan: Plan, verified_in: Path | None, still: bool = False) -> str:
+    """All that the page and the PDF say. A `still` one shows the beam at one angle only."""
+    summary, device, digest = plan.summary, plan.program.device, plan.schedule.digest
+    warnings = list(summary["warnings"])
+    measured = read_measured(verified_in) if verified_in else None
+    if measured and measured.schedule_digest != digest:
+        warnings.append("verification.json belongs to another schedule, and is left out.")
+        measured = None
+    images = read_images(verified_in) if verified_in and measured else None
+    subject = Subject(plan)
+    slider, own_weights = slider_of(subject, still), has_own_weights(summary)
+    return rendered(
+        "body.html",
         patient=plan.patient,
         summary=summary,
         digest=digest,
@@ -89,39 +102,11 @@ def _render(plan: Plan, verified_in: Path) -> str:
     )
 
 
-@functools.cache
-def _template() -> jinja2.Template:
-    def finished(value: Any) -> Any:
-        return legible(value) if isinstance(value, str) else value
-
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("ffmservice.report", "assets"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=finished,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "significant": wording.significant,
-        "plain": wording.plain,
-        "change": wording.change,
-        "gain": "{:.2f}".format,
-        "tissue": wording.organ_name,
-        "person": lambda name: ", ".join(filter(None, name.split("^"))),
-        "date": lambda date: re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", date),
-    }
-    return environment.get_template("page.html")
-
-
-def _asset(name: str) -> str:
-    return (resources.files("ffmservice.report") / "assets" / name).read_text(encoding="utf-8")
-
-
 def _running_footer(plan: Plan) -> str:
     """Every printed sheet names its patient and schedule. Each letter goes as a CSS escape."""
-    words = f"Patient {legible(plan.patient.id[:64]) or 'without ID'} · schedule "
-    escaped = "".join(f"\\{ord(letter):06x}" for letter in words + plan.schedule.digest[:16])
+    escaped = "".join(
+        f"\\{ord(letter):06x}" for letter in footer(plan.patient, plan.schedule.digest)
+    )
     return f'@page {{ @bottom-left {{ content: "{escaped}"; }} }}\n'
 
 

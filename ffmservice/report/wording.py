@@ -44,5 +44,11 @@ def organ_name(name: str) -> str:
     return name.replace("_", " ") if name in TISSUES else name
 
 
+def person(name: str) -> str:
+    """DICOM's Family^Given, in each of the scripts that it is written in."""
+    groups = (", ".join(filter(None, group.split("^"))) for group in name.split("="))
+    return " · ".join(filter(None, groups))
+
+
 def _with_minus(digits: str) -> str:
     return digits.replace("-", "−")

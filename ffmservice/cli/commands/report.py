@@ -12,24 +12,31 @@ from ffmservice.core.errors import InputError
 def command(
     plan_dir: Annotated[Path, typer.Argument(help="What `ffm plan` wrote.", show_default=False)],
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="By default PLAN_DIR/report.html.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Default: report.html or report.pdf in PLAN_DIR."),
     ] = None,
+    pdf: Annotated[
+        bool, typer.Option("--pdf", help="Write a PDF, as does --out FILE.pdf.")
+    ] = False,
     overwrite: terminal.OverwriteFlag = False,
     as_json: terminal.JsonFlag = False,
 ) -> None:
     """Draw the report of a plan again.
 
-    The report is one HTML file that needs no network, and is fit to print. It includes what
-    `ffm verify` has left in the plan's folder.
+    The report is one HTML file that needs no network, or a PDF. It includes what `ffm verify`
+    has left in the plan's folder.
 
     \b
     Examples:
+      ffm report plan --pdf
       ffm report plan --overwrite
       ffm report plan --out for-review.html
     """
-    path = out or plan_dir / "report.html"
-    if path.suffix.lower() not in (".html", ".htm") or path.name.startswith(".") or path.is_dir():
-        raise InputError("OUTPUT_UNWRITABLE", f"--out {path} must name a file such as report.html.")
+    usual = "report.pdf" if pdf else "report.html"
+    path = out or plan_dir / usual
+    suffixes = (".pdf",) if pdf else (".html", ".htm", ".pdf")
+    if path.suffix.lower() not in suffixes or path.name.startswith(".") or path.is_dir():
+        raise InputError("OUTPUT_UNWRITABLE", f"--out {path} must name a file such as {usual}.")
 
     with terminal.output_folder(path.parent, overwrite, [path.name]) as staging:
         from ffmservice.planning.storage import load_plan
