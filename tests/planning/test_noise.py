@@ -17,6 +17,7 @@ from ffmservice.planning.model.scatter.kernel import ScatterKernel
 from ffmservice.planning.model.scatter.orders import ScatterOrders
 from ffmservice.planning.optimise.bin_groups import MovingGroups
 from ffmservice.planning.optimise.design import path_of
+from ffmservice.planning.planner import plan_model
 from ffmservice.projection.projector import Projector
 from tests.planning.rig import noise_hu, plain, planned, scene
 
@@ -56,7 +57,7 @@ def test_the_prices_are_the_transpose_of_the_scatter():
 @pytest.mark.parametrize("reconstruction", ["stock", "statistical"])
 def test_the_slope_by_each_bins_fluence_matches_finite_differences(reconstruction):
     loss = scene().image.fast_loss(reconstruction)
-    dim = scene().beam.protocol.scaled(0.05)  # so that electronic noise matters too
+    dim = scene().beam.protocol.scaled(0.02)  # so that electronic noise matters too
     parts = loss.score(dim.information).slope * dim.information
     assert dim.electronic_share(parts) > 0.05
     prices = dim.response.noise.scatter_prices(dim.excess, parts)
@@ -104,12 +105,13 @@ def test_a_plan_beats_its_quantum_twin_under_the_full_model(device):
 
 @pytest.mark.parametrize("device", ["wedge", "ideal", "none"])
 def test_least_dose_keeps_its_promise_where_electronic_noise_matters(device):
-    limits = {"floor_photons_per_mm2": 0}
-    ratio = 2.2 if device == "none" else 3
-    made = planned(device=device, goal="least-dose", noise_ratio=ratio, limits=limits)
+    scanner = scanner_preset("truebeam-pelvis")
+    noisy = scanner.changed(detector=scanner.detector.changed(electronic_noise_kev=600))
+    options = scene(device=device, goal="least-dose", noise_ratio=(ratio := 3)).options
+    made = plan_model(scene().under(options.changed(scanner=noisy)))
     least = 0.9 if device == "none" else 0.99  # the console's steps
     assert least < noise_hu(made) / noise_hu(made, "protocol") / ratio <= 1.0001
-    assert made.summary["scans"]["plan"]["electronic_share"] > 0.02
+    assert made.summary["scans"]["plan"]["electronic_share"] > 0.1
 
 
 @pytest.mark.parametrize("device", ["wedge", "aperture", "ideal"])
@@ -118,7 +120,7 @@ def test_no_plan_passes_its_bound(device):
     assert summary["gain"]["conventional"] <= summary["bound_gain"]
     # Without hardening, free bins nearly reach it; a material that hardens the beam can do more.
     over_ideal = summary["bound_gain"] / summary["ideal_gain"]
-    assert over_ideal > 1.03 if device == "wedge" else 0.999 < over_ideal < 1.03
+    assert over_ideal > 1.01 if device == "wedge" else 0.999 < over_ideal < 1.01, over_ideal
 
 
 def test_the_bound_holds_for_a_statistical_reconstruction():

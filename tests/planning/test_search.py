@@ -137,11 +137,13 @@ def test_a_narrow_protocol_is_widened_for_what_must_be_seen_or_else_warns():
 
 
 def test_the_scan_is_lengthened_for_a_structure_that_must_be_seen():
-    made = plan(thorax(), coarse(device="none", see="Heart", scatter=False))
-    heart = next(each for each in thorax().structures if each.name == "Heart").coverage
-    z_mm = heart.grid.centers_mm()[heart.values > 0.5][:, 2]
-    low, high = made.summary["scan_range_mm"]
-    assert low < z_mm.min() < plain().summary["scan_range_mm"][0] and z_mm.max() < high
+    x, y, z = plain().summary["isocenter_mm"]
+    names = [f"sphere:{x},{y},{z - below_mm},15" for below_mm in (70, 100)]
+    near, far = (plan(thorax(), coarse(device="none", see=n, scatter=False)).summary for n in names)
+    assert near["scan_range_mm"][0] < z - 80 < plain().summary["scan_range_mm"][0]
+    assert "SEE_OUTSIDE_FIELD" not in near["warning_codes"]
+    assert far["scan_range_mm"][0] == pytest.approx(z - 99.3, abs=0.1)  # as far as the blades open
+    assert "SEE_OUTSIDE_FIELD" in far["warning_codes"]
 
 
 def test_the_search_keeps_a_limit():

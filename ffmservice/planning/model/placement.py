@@ -35,11 +35,10 @@ def aim(acquisition: Acquisition, anatomy: Anatomy, options: PlanOptions) -> Acq
     scanner = acquisition.scanner
     spare_mm = anatomy.hu.grid.spacing_mm[0] / 2
     start_mm, end_mm = acquisition.field_mm
-    # A fan may be thinner than a voxel, and pass between the centres of two.
-    widened = replace(acquisition, field_mm=(start_mm - spare_mm, end_mm + spare_mm))
-    if not always_seen(
-        acquisition if scanner.protocol.pitch else widened, anatomy.points_mm(anatomy.roi)
-    ).any():
+    # A fan that is thinner than a voxel may pass between the centres of two.
+    thin = end_mm - start_mm < 2 * spare_mm and not scanner.protocol.pitch
+    widened = replace(acquisition, field_mm=(start_mm - thin * spare_mm, end_mm + thin * spare_mm))
+    if not always_seen(widened, anatomy.points_mm(anatomy.roi)).any():
         raise InputError(
             "ROI_OUTSIDE_FIELD",
             "All of the ROI lies outside the field of view or the scan range. Check the couch, "
@@ -99,18 +98,19 @@ def _wanted_range_mm(
     wanted = np.clip([heights.min() - spare_mm, heights.max() + spare_mm], *ends)
     targets = np.concatenate([anatomy.points_mm(each) for each in anatomy.targets.values()])
     low, high = _covering_range_mm(acquisition, targets, half_voxel_mm)
-    scanner = acquisition.scanner
     for name in options.see:
         points_mm = anatomy.points_mm(anatomy.regions[name])
-        first, last = _covering_range_mm(acquisition, points_mm, half_voxel_mm)
-        # What runs the length of the patient, like the spine, is seen where the ROI is.
-        if (
-            name.casefold() != BODY
-            and max(-first, last)
-            <= max(scanner.beam_length_mm, _HELIX_REACH_MM * bool(scanner.protocol.pitch)) / 2
-        ):
+        if fits_in_length(acquisition, name, points_mm):
+            first, last = _covering_range_mm(acquisition, points_mm, half_voxel_mm)
             low, high = min(low, first), max(high, last)
     return min(low, wanted[0]), max(high, wanted[1])
+
+
+def fits_in_length(acquisition: Acquisition, name: str, points_mm: Array) -> bool:
+    """Whether one scan could hold a structure. A longer one, like the spine, is seen at the ROI."""
+    scanner = acquisition.scanner
+    longest_mm = _HELIX_REACH_MM if scanner.protocol.pitch else scanner.beam_length_mm
+    return name.casefold() != BODY and np.ptp(cylinder_mm(acquisition, points_mm)[0]) <= longest_mm
 
 
 def cylinder_mm(acquisition: Acquisition, points_mm: Array) -> tuple[Array, Array]:

@@ -9,7 +9,13 @@ from ffmservice.core.arrays import Array
 from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.acquisition import Acquisition
 from ffmservice.planning.model.anatomy import BODY, Anatomy, Sparse
-from ffmservice.planning.model.placement import SOLID_HU, always_seen, cylinder_mm, reach_mm
+from ffmservice.planning.model.placement import (
+    SOLID_HU,
+    always_seen,
+    cylinder_mm,
+    fits_in_length,
+    reach_mm,
+)
 from ffmservice.planning.options import PlanOptions
 
 _NOTICEABLE = 0.02
@@ -63,16 +69,16 @@ def sight_warnings(
             "If you need one of these whole, give --see with its name.",
         )
     for name in options.see:
-        region = anatomy.regions[name]
-        if not always_seen(acquisition, anatomy.points_mm(region)).any():
-            yield CodedWarning(
-                "SEE_OUTSIDE_FIELD", f"The scan shows none of {name!r}. Move the isocentre."
-            )
-        elif (missed := 1 - _share_across(acquisition, anatomy, region)) > 0:
+        points_mm = anatomy.points_mm(anatomy.regions[name])
+        seen, part = always_seen(acquisition, points_mm).mean(), ""
+        if seen and not fits_in_length(acquisition, name, points_mm):
+            seen = _share_across(acquisition, anatomy, anatomy.regions[name])
+            part = ", within the scan's length,"
+        if seen < 1:
             yield CodedWarning(
                 "SEE_OUTSIDE_FIELD",
-                f"Within the scan's length, {max(missed, 0.001):.1%} of {name!r} lies outside the "
-                "field of view. Move the isocentre, or choose a wider fan if there is one.",
+                f"{max(1 - seen, 0.001):.1%} of {name!r}{part} lies outside the scan's field. "
+                "Move the isocentre towards it, or choose a wider fan if there is one.",
             )
     yield from _collisions(acquisition, anatomy)
 

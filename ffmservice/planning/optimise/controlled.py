@@ -154,7 +154,10 @@ def held_still(model: ScanModel, program: Program, problem: DesignProblem) -> Be
     path[:, 1:] = np.median(path[:, 1:], axis=0)
     path[:, 0] = path[:, 0].mean()
     path[:, 0] *= (problem.budget_msv or 1) / model.dose.spent_msv(cells.beamlets(path))
-    return _descend(cells, problem, path, silent, warm=False).beamlets
+    found = _descend(cells, problem, path, silent, warm=False).path
+    assert found is not None
+    passed = FrameTransmission(model.binning, model.beam.response(program.device), found[:1, 1:])
+    return passed.beamlets(np.repeat(found[:, 0], model.binning.frames_per_view))
 
 
 def _descend(
