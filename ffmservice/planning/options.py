@@ -34,10 +34,13 @@ class Limits(Settings):
     """Constraints beside the effective dose. A name is a structure's, or a tissue's."""
 
     organ_mean_mgy: _Amounts = Field(default_factory=dict)
+    """The highest mean dose of each."""
     voxel_max_mgy: _Amounts = Field(default_factory=dict)
     """The name "body" stands for the whole patient."""
     total_mas: PositiveFloat | None = None
+    """The tube's highest load."""
     total_photons: PositiveFloat | None = None
+    """The most photons that may leave the device."""
     min_bin_share: Annotated[float, Field(ge=0, le=1)] = 0.0
     max_bin_share: Annotated[float, Field(gt=0, le=1)] = 1.0
     """Each bin's fluence, as a share of the open beam at full current."""
@@ -54,6 +57,7 @@ class Prior(Settings):
     known_support: bool = False
     """Whether the air around the patient and the couch is known to be empty."""
     known_structures: tuple[str, ...] = ()
+    """Their voxels are known, and drop out of the loss."""
     uncertainty_hu: _Amounts = Field(default_factory=dict)
     """The standard deviation of each voxel, by structure or for "body"."""
 
@@ -76,32 +80,45 @@ class Lesion(Settings):
 
 
 class PlanOptions(Settings):
-    """See docs/planning.md."""
+    """Everything that can be asked of a plan. Only `roi` and `scanner` are required.
+
+    Raises:
+        ValueError: A value or a combination is wrong. `PlanOptions.parse` raises `InputError`.
+    """
 
     roi: dict[str, PositiveFloat] = Field(min_length=1)
     """Weights by structure name, "sphere:X,Y,Z,RADIUS" or "box:X0,Y0,Z0,X1,Y1,Z1"; or one name."""
     scanner: Scanner
     """The settings, or a preset's name."""
     device: str = "wedge"
+    """A name from `ffm devices`; `none` is the machine as it is."""
     device_settings: dict[str, Any] = Field(default_factory=dict)
+    """The keys of that device's settings file."""
     reconstruction: Reconstruction | None = None
     """By default `stock`, or `statistical` with `refine`."""
     refine: bool = False
+    """Improve a statistical plan by the matrix-free engine."""
     task: ContrastTask = "soft-tissue"
     """The contrast whose noise is planned."""
     noise_model: NoiseModelName = "full"
     """`quantum` leaves out the scatter at the detector and the electronic noise."""
     lesion: Lesion | None = None
+    """A sphere whose d′ is reported."""
 
     goal: Goal = "least-noise"
+    """What is minimised."""
     dose_msv: PositiveFloat | None = None
     """The budget; by default the protocol's dose."""
     noise_ratio: Annotated[float, Field(ge=1e-3, le=1e6)] | None = None
     """For `least-dose`: the noise allowed, as a multiple of the protocol's; by default 1."""
     limits: Limits = Limits()
+    """Constraints beside the budget."""
     prior: Prior = Prior()
+    """What is known of the image; it needs `refine`."""
     search_arc_start: bool = False
+    """Also choose where a short arc starts."""
     search_kvp: tuple[PositiveFloat, ...] = Field(default=(), max_length=12)
+    """Also choose among these voltages. With `search_protocol`, try no others."""
     search_protocol: bool = False
     """Also choose the fan mode, the arc, the voltage and the filter, from the scanner's machine."""
     modes: tuple[Scanner, ...] = Field(default=(), max_length=40)
@@ -111,30 +128,42 @@ class PlanOptions(Settings):
     shipped: Scanner | None = None
     """The protocol that the clinic uses today, where that is not `scanner`. A search sets it."""
     fractions: Annotated[int, Field(ge=1, le=200)] | None = None
+    """For the dose of the whole treatment; by default the RT plan's."""
     prescription_gy: Annotated[float, Field(ge=0.1, le=500)] | None = None
-    """Of the whole treatment. By default both come from the RT plan."""
+    """Of the whole treatment, for TG-180's threshold; by default the RT plan's."""
 
     isocenter_mm: tuple[float, float, float] | None = None
+    """In patient coordinates; by default the RT plan's, a marked point, or the ROI's centre."""
     isocenter_name: str | None = None
+    """A beam, a point or "pilot", in place of `isocenter_mm`."""
     couch: CouchPose = CouchPose()
+    """The couch's read-out at that isocentre, which a delivery checks."""
     roi_margin_mm: Annotated[float, Field(ge=0, le=100)] = 10.0
+    """Grows each ROI, for set-up error."""
     roi_share: Annotated[float, Field(gt=0, le=1)] = 0.9
+    """The ROIs' share of the voxel weights. The body in view has the rest."""
     scan_range_mm: tuple[float, float] | None = None
     """From and to, in the patient's z."""
     scan_margin_mm: Annotated[float, Field(ge=0, le=200)] = 20.0
+    """How far the scan runs past the ROIs at each end, unless `scan_range_mm` is given."""
 
     sex: Sex | None = None
+    """For placing organs; by default as the files say."""
     tissues: Annotated[dict[str, str], _SORTED] = Field(default_factory=dict)
     """Overrides of the tissue that a structure stands for; "none" leaves it out."""
     structure_weights: Annotated[dict[str, NonNegativeFloat], _SORTED] = Field(default_factory=dict)
     """The user's own tissue weights, by structure."""
     sensitivity_absolute: bool = False
+    """Whether the user's sensitivity map is in Sv per joule."""
     hounsfield_table: HounsfieldTable | None = None
+    """The clinic's own densities and materials by CT number."""
     scatter: bool = True
+    """Whether the dose counts scatter. Without it, every dose is far too low."""
 
     voxel_mm: Annotated[float, Field(ge=2, le=40)] | None = None
     """The design grid's voxel; by default it follows the field of view."""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    """For the dose's photon transport and for the probes of `refine`."""
 
     @property
     def planned_reconstruction(self) -> Reconstruction:
