@@ -28,12 +28,25 @@ def options(name, **changes):
     return PlanOptions(**{"roi": roi, "scanner": scanner, **changes})
 
 
+def quantum_options(name, **changes):
+    """For the studies that the manual states under quantum noise alone."""
+    return options(name, noise_model="quantum", **changes)
+
+
 def scene(name, **changes):
     """With the default grid and dose model, which are simulated once for each case."""
-    first = _default_model(name)
+    return _changed(_first_model(name, options), changes)
+
+
+def quantum_scene(name, **changes):
+    """The same on the finer grid of `quantum_options`."""
+    return _changed(_first_model(name, quantum_options), changes)
+
+
+def _changed(first, changes):
     return ScanModel(first.transport, first.acquisition, first.options.changed(**changes))
 
 
 @functools.cache
-def _default_model(name):
-    return build_model(case(name), options(name))
+def _first_model(name, options_of):
+    return build_model(case(name), options_of(name))

@@ -60,6 +60,7 @@ def small_model(geometry, rows, voxel_mm):
         isocenter_mm=(*across, z - 60 * (geometry == "60 mm off the plane")),
         voxel_mm=voxel_mm,
         scatter=False,
+        noise_model="quantum",
     )
     return build_model(_patient(), options)
 

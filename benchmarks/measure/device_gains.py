@@ -36,7 +36,7 @@ def gain(scene: ScanModel, name: str, settings: dict[str, Any]) -> float:
         fast_engine(scene, "stock"),
     )
     scan = optimise(planned_optimisation(scene, device, engine), None, silent)
-    return fast_gains(scene, scan, engine, silent).over["conventional"]
+    return fast_gains(scene, scan, "stock", silent).over["conventional"]
 
 
 def figures_of(scene: ScanModel, title: str, tabulated: bool) -> Iterator[Figure]:
@@ -68,5 +68,5 @@ def run() -> Iterator[Figure]:
     others = [scanner_preset(name) for name in scanner_names() if name not in TABULATED]
     for scanner in (*tabulated, *others):
         for name in ("lung", "abdomen") if scanner in tabulated else ("lung",):
-            scene = build_model(cases.case(name), cases.options(name, scanner=scanner))
+            scene = build_model(cases.case(name), cases.quantum_options(name, scanner=scanner))
             yield from figures_of(scene, f"Gain, {name}, {scanner.name}", scanner in tabulated)

@@ -21,6 +21,8 @@ _SCANNERS = "truebeam-thorax", "truebeam-spotlight"
 _HISTORIES = 4_000_000
 _FRAMES = 900
 _LINES = 40
+_SHIFT = CouchPose(lateral_mm=12, longitudinal_mm=20, vertical_mm=-9, rotation_deg=2)
+"""25 mm, within which a replan reuses the plan's simulated scatter."""
 _NOTABLE_SHARE = 0.1
 """Organs with less than this share of the highest organ dose are left out of the comparison."""
 
@@ -33,12 +35,12 @@ def run() -> Iterator[Figure]:
             title, scene = f"{name}, {scanner}", build_model(case, options)
             planned = plan_model(scene)
             yield from _against_direct_run(title, planned, scene)
-            yield from _without_scatter(title, planned, scene, case)
             if scanner == _SCANNERS[0]:
-                couch = CouchPose(
-                    lateral_mm=15, longitudinal_mm=25, vertical_mm=-10, rotation_deg=2
+                yield from _against_direct_run(
+                    f"{title}, replanned", replan(planned, _SHIFT), scene
                 )
-                yield from _against_direct_run(f"{title}, replanned", replan(planned, couch), scene)
+            quantum = build_model(case, cases.quantum_options(name, scanner=scanner))
+            yield from _without_scatter(f"{title}, quantum", plan_model(quantum), quantum, case)
 
 
 def _against_direct_run(title: str, planned: Plan, scene: ScanModel) -> Iterator[Figure]:

@@ -22,7 +22,7 @@ def run() -> Iterator[Figure]:
     )
 
     case = cases.case("lung")
-    options = cases.options("lung")
+    options = cases.quantum_options("lung")
     with_scatter, without = (
         best_seconds(partial(plan, case, options.changed(scatter=scatter)), repeats=2)
         for scatter in (True, False)

@@ -49,6 +49,7 @@ def run() -> Iterator[Figure]:
             device_settings={"hardening": False},
             dose_msv=_DOSE_MSV,
             voxel_mm=16,
+            noise_model="quantum",
         )
         planned = plan(case, options)
         scans = verify(planned, _SETTINGS).summary["scans"]

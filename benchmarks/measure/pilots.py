@@ -30,7 +30,6 @@ from ffmservice.planning.workbench import (
     ScanModel,
     always_seen,
     build_model,
-    fast_engine,
     fast_gains,
     fast_scan,
     pilot_dose,
@@ -62,16 +61,16 @@ def run() -> Iterator[Figure]:
 def true_saving(truth: ScanModel, program: Program) -> float:
     """Of the program's own beam, in the patient of `truth`."""
     scene = ScanModel(truth.transport, program.acquisition, truth.options)
-    scan, engine = RoundedScan(program, scene.beam.beamlets(program)), fast_engine(scene, "stock")
-    return 1 - 1 / fast_gains(scene, scan, engine, silent).over["conventional"]
+    scan = RoundedScan(program, scene.beam.beamlets(program))
+    return 1 - 1 / fast_gains(scene, scan, "stock", silent).over["conventional"]
 
 
 class _Day:
     def __init__(self, name: str, folder: Path) -> None:
         self.name, self.folder, self.case = name, folder, cases.case(name)
-        self.stored = plan_model(cases.scene(name))
+        self.stored = plan_model(cases.quantum_scene(name))
         self.isocenter_mm = self.stored.program.acquisition.isocenter_mm
-        self.options = cases.options(name, isocenter_mm=self.isocenter_mm)
+        self.options = cases.quantum_options(name, isocenter_mm=self.isocenter_mm)
         ct = Session(self.case, self.isocenter_mm, TODAY).today()
         self.structures = TODAY.structures(self.case, self.isocenter_mm)
         today = replace(self.case, ct=ct, structures=self.structures)
@@ -95,7 +94,7 @@ class _Day:
         )
         exposed = replace(self.case, pilot=Pilot(exposures=(beam,)))
         whole_msv, _ = pilot_dose(exposed, truth.anatomy, truth.acquisition, truth.options)
-        return truth.protocol.total(truth.effective_msv) / whole_msv
+        return truth.beam.protocol.total(truth.dose.effective_msv) / whole_msv
 
     def _protocol(self, share: float) -> Program:
         place = self.isocenter_mm, self.case.patient.position

@@ -18,15 +18,15 @@ def finer_saving(name, plan):
     )
     judge = matrix_free_loss(fine, plan.program.device).fresh(16)
     judge.tolerance = 0.01
-    ours = judge.score(fine.beamlets(plan.program).information, warm=False)
-    theirs = judge.score(fine.beamlets(conventional).information * to_equal_dose, warm=False)
+    ours = judge.score(fine.beam.beamlets(plan.program).information, warm=False)
+    theirs = judge.score(fine.beam.beamlets(conventional).information * to_equal_dose, warm=False)
     return 1 - loss_ratio(ours, theirs)[0]
 
 
 def run():
     for name in cases.CASES:
         for kind, changes in PLANS.items():
-            plan = plan_model(cases.scene(name, **changes))
+            plan = plan_model(cases.quantum_scene(name, **changes))
             summary = plan.summary
             case, other = f"{name}, {kind}", "statistical" if kind == "stock" else "stock"
             for baseline, gain in summary["gain"].items():
