@@ -1,1 +1,1 @@
-"""Benchmarks and validation runs; see docs/benchmarks.md."""
+"""Benchmarks and validation runs; see docs/validation/index.md."""

@@ -23,6 +23,6 @@ def run() -> Iterator[Figure]:
         title = (
             f"{protocol} ({found.weighted_mgy:.2f} ± {found.standard_error_mgy:.2f} mGy), off by"
         )
-        # Thorax has the beam of Pelvis, yet was measured 11% lower per mAs; see docs/dose.md.
+        # Thorax has the beam of Pelvis, yet was measured 11% lower per mAs: docs/validation.
         allowed = None if protocol == "thorax" else 25
         yield Figure(title, 100 * (found.weighted_mgy / measured - 1), "%", -25, allowed)

@@ -1,4 +1,4 @@
-"""What a reconstructor needs of a modulated scan. See docs/verification.md for the keys."""
+"""What a reconstructor needs of a modulated scan. See docs/formats.md for the keys."""
 
 from pathlib import Path
 
