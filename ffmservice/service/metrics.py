@@ -1,4 +1,4 @@
-"""Prometheus metrics. Labels come from short lists in our code, never from a request."""
+"""Prometheus metrics. Labels come from our code or the settings, never from a request."""
 
 from collections.abc import Callable, Iterator
 
@@ -32,6 +32,12 @@ class Metrics(Collector):
             buckets=_BUCKETS_S,
             registry=registry,
         )
+        self._sends = Counter(
+            "ffm_outbox_attempts",
+            "Attempts to send a reply",
+            ["route", "outcome"],
+            registry=registry,
+        )
         ProcessCollector(registry=registry)
         registry.register(self)
 
@@ -42,6 +48,12 @@ class Metrics(Collector):
     def operation_ended(self, kind: str, outcome: str, seconds: float) -> None:
         self._operations.labels(kind, outcome).inc()
         self._operation_seconds.labels(kind).observe(seconds)
+
+    def reply_tried(self, route: str, outcome: str) -> None:
+        self._sends.labels(route, outcome).inc()
+
+    def include(self, collector: Collector) -> None:
+        self._registry.register(collector)
 
     def collect(self) -> Iterator[Metric]:
         pool = self._pool

@@ -18,8 +18,9 @@ import pynetdicom
 from pydicom import uid as uids
 from pydicom.dataset import Dataset
 from pynetdicom import _config, evt
+from pynetdicom.association import Association
 from pynetdicom.service_class import StorageServiceClass
-from pynetdicom.sop_class import Verification, uid_to_service_class
+from pynetdicom.sop_class import uid_to_service_class
 from pynetdicom.transport import ThreadedAssociationServer
 
 from ffmservice.core.addresses import join_address, listen_failed, split_address
@@ -32,10 +33,11 @@ from ffmservice.service.files import describe
 from ffmservice.service.logs import log
 from ffmservice.service.settings import DicomSettings, Quotas, Tls
 from ffmservice.service.store.folders import flush
-from ffmservice.service.store.inbox import INSTANCE_FILE, Instance
+from ffmservice.service.store.inbox import INSTANCE_FILE, Instance, patient_key
 from ffmservice.service.store.store import Store
 from ffmservice.v1.case_service_pb2 import ReceivedSeries
 
+_VERIFICATION = "1.2.840.10008.1.1"
 _SUCCESS = 0x0000
 _OUT_OF_RESOURCES = 0xA700
 _CANNOT_UNDERSTAND = 0xC000
@@ -110,17 +112,21 @@ class Receiver:
         self._store, self._settings = store, settings
         self._most_bytes = min(quotas.upload_mb, _MAX_OBJECT_MB) * 2**20
         self._pending_bytes: dict[object, int] = {}
+        self._routes = {it.called_ae_title.strip(): name for name, it in settings.routes.items()}
+        self._sending: dict[Association, tuple[str, str]] = {}
+        """By open association: the route and the patient of its latest object."""
         _config.LOG_HANDLER_LEVEL = "none"
         self._entity = entity = pynetdicom.AE(settings.ae_title)
         entity.require_called_aet = True
         entity.require_calling_aet = [title.strip() for title in settings.allowed_ae_titles]
-        for class_uid in (Verification, *_storage_classes()):
+        for class_uid in (_VERIFICATION, *_storage_classes()):
             entity.add_supported_context(class_uid, SYNTAXES)
         handlers: list[Any] = [
             (evt.EVT_REQUESTED, self._check_host),
+            (evt.EVT_REQUESTED, self._answer_as_route),
             (evt.EVT_REJECTED, _log_rejection),
             (evt.EVT_DATA_RECV, self._count_bytes),
-            (evt.EVT_CONN_CLOSE, lambda event: self._pending_bytes.pop(event.assoc, None)),
+            (evt.EVT_CONN_CLOSE, self._forget),
             (evt.EVT_C_STORE, self._on_store),
         ]
         secure = tls_context(tls, ssl.Purpose.CLIENT_AUTH) if tls and settings.tls else None
@@ -137,6 +143,20 @@ class Receiver:
     def close(self) -> None:
         self._server.shutdown()
         self._entity.shutdown()
+
+    def is_sending(self, route: str, patient: str) -> bool:
+        """Whether a sender whose latest object was for this route and patient is connected."""
+        latest = self._sending.copy().items()
+        return any(each == (route, patient) and sender.is_alive() for sender, each in latest)
+
+    def _forget(self, event: evt.Event) -> None:
+        self._pending_bytes.pop(event.assoc, None)
+        self._sending.pop(event.assoc, None)
+
+    def _answer_as_route(self, event: evt.Event) -> None:
+        request = event.assoc.requestor.primitive
+        if request and request.called_ae_title.strip() in self._routes:
+            event.assoc.acceptor.ae_title = request.called_ae_title.strip()
 
     def _check_host(self, event: evt.Event) -> None:
         hosts = self._settings.allowed_hosts
@@ -156,7 +176,7 @@ class Receiver:
         self._pending_bytes[event.assoc] = 0
         answer = Dataset()
         try:
-            self._keep(event.encoded_dataset(), event.assoc.requestor.ae_title)
+            self._keep(event.encoded_dataset(), event.assoc)
             answer.Status = _SUCCESS
         except Exception as failure:
             error = explain(failure)
@@ -166,8 +186,9 @@ class Receiver:
             log("dicom.refused", logging.WARNING, reason=error.reason)
         return answer
 
-    def _keep(self, data: bytes, sender: str) -> None:
-        store = self._store
+    def _keep(self, data: bytes, association: Association) -> None:
+        store, sender = self._store, association.requestor.ae_title
+        route = self._routes.get(association.acceptor.ae_title.strip(), "")
         store.need_space(len(data))
         with store.staging.folder() as staged:
             path = staged / INSTANCE_FILE
@@ -175,7 +196,8 @@ class Receiver:
             series, instance = _identify(path)
             series.calling_ae_title = sender
             flush(staged)
-            store.inbox.add(series, instance, staged)
+            self._sending[association] = route, patient_key(series)
+            store.inbox.add(series, instance, staged, route)
         log("dicom.received", logging.DEBUG, sender=sender, size_bytes=len(data))
 
 

@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -34,6 +34,7 @@ from ffmservice.service.rpc.equipment import EquipmentService
 from ffmservice.service.rpc.guard import Guard
 from ffmservice.service.rpc.operations import OperationService
 from ffmservice.service.rpc.plans import PlanService
+from ffmservice.service.rpc.routes import RouteService
 from ffmservice.service.rpc.streams import Streams
 from ffmservice.service.settings import ServerSettings, Tls
 from ffmservice.service.store.retention import sweep
@@ -51,7 +52,13 @@ from ffmservice.v1 import (
     operation_service_pb2_grpc,
     plan_service_pb2,
     plan_service_pb2_grpc,
+    route_service_pb2,
+    route_service_pb2_grpc,
 )
+
+if TYPE_CHECKING:
+    from ffmservice.service.receiver import Receiver
+    from ffmservice.service.routes.route import Route
 
 SERVICES = [
     service
@@ -62,6 +69,7 @@ SERVICES = [
         equipment_service_pb2,
         operation_service_pb2,
         plan_service_pb2,
+        route_service_pb2,
     )
     for service in module.DESCRIPTOR.services_by_name.values()
 ]
@@ -69,6 +77,7 @@ SERVICES = [
 _THREADS_BESIDE_STREAMS = 32
 _HEALTH_INTERVAL_S = 0.2
 _UPKEEP_INTERVAL_S = 1.0
+_ROUTE_INTERVAL_S = 0.25
 _SWEEP_INTERVAL_S = 3600.0
 _Status = health_pb2.HealthCheckResponse
 
@@ -98,6 +107,7 @@ class Server:
     def _start(self, parts: contextlib.ExitStack) -> None:
         settings, quotas = self._settings, self._settings.quotas
         _check_address(settings.listen)
+        routes = _load_routes(settings)
         store = Store(settings.data_dir, quotas.min_free_mb)
         parts.callback(store.close)
         warm_up = settings.warm_up
@@ -126,6 +136,7 @@ class Server:
         plan_service_pb2_grpc.add_PlanServiceServicer_to_server(
             PlanService(store, operations, dispatcher, Reports(store, side_pool)), server
         )
+        route_service_pb2_grpc.add_RouteServiceServicer_to_server(RouteService(store), server)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
         names = [service.full_name for service in SERVICES]
         reflection.enable_server_reflection(
@@ -147,9 +158,17 @@ class Server:
             server.stop(grace=2).wait()
 
         parts.callback(drain)
-        self._listen_beside(parts, store, metrics)
+        receiver = self._listen_beside(parts, store, metrics)
         deliveries.recover()
         dispatcher.resume()
+        if routes or store.replies.ids():
+            from ffmservice.service.routes.routing import Routing
+
+            routing = Routing(settings, routes, store, operations, side_pool, metrics)
+            parts.callback(routing.close)
+            parts.callback(self._ending.set)
+            for chore in routing.chores(dispatcher, receiver):
+                self._repeat(_ROUTE_INTERVAL_S, chore, "route.failed")
         server.start()
         threading.Thread(target=self._keep_health, args=[pool, side_pool], daemon=True).start()
         self._repeat(_UPKEEP_INTERVAL_S, streams.drop_unread)
@@ -183,7 +202,9 @@ class Server:
         self.addresses["grpc"] = join_address(host, port)
         return server
 
-    def _listen_beside(self, parts: contextlib.ExitStack, store: Store, metrics: Metrics) -> None:
+    def _listen_beside(
+        self, parts: contextlib.ExitStack, store: Store, metrics: Metrics
+    ) -> "Receiver | None":
         settings = self._settings
         if address := settings.metrics_listen:
             port, stop = metrics.serve(address, None if is_loopback(address) else settings.tls)
@@ -195,6 +216,8 @@ class Server:
             receiver = Receiver(store, settings.dicom, settings.quotas, settings.tls)
             parts.callback(receiver.close)
             self.addresses["dicom"] = receiver.address
+            return receiver
+        return None
 
     def _set_health(self, status: int) -> None:
         for name in ("", *(service.full_name for service in SERVICES)):
@@ -230,6 +253,14 @@ class Server:
                 self._ending.wait(interval_s)
 
         threading.Thread(target=loop, daemon=True).start()
+
+
+def _load_routes(settings: ServerSettings) -> dict[str, "Route"]:
+    if not (settings.dicom and settings.dicom.routes):
+        return {}
+    from ffmservice.service.routes.route import load_route  # it loads NumPy
+
+    return {name: load_route(name, route) for name, route in settings.dicom.routes.items()}
 
 
 def _check_address(address: str) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
-from ffmservice.core.addresses import is_loopback
+from ffmservice.core.addresses import is_loopback, split_address
 from ffmservice.core.settings import Settings
 from ffmservice.delivery.settings import LinkSettings
 
@@ -39,6 +39,41 @@ class ClientSettings(Settings):
         return self
 
 
+class Destination(Settings):
+    """The DICOM node that a route's replies go to."""
+
+    address: str
+    ae_title: AeTitle
+    tls: bool = False
+    """With the server's certificate. The node must show one of `tls.client_ca`, for its address."""
+    allow_plaintext: bool = False
+    """Beyond loopback, for a node that has no TLS. It needs an IP address, and not a name."""
+
+    @model_validator(mode="after")
+    def _check_protection(self) -> Self:
+        host, port = split_address(self.address)
+        if not port:
+            raise ValueError("the address needs a port other than 0")
+        if not (is_loopback(self.address) or self.tls or (self.allow_plaintext and _is_ip(host))):
+            raise ValueError(
+                f"{self.address} is not a loopback address, so it needs tls, or else "
+                "allow_plaintext with an IP address"
+            )
+        return self
+
+
+class RouteSettings(Settings):
+    """What is pushed to one AE title is planned, and the result is sent on. See docs/routes.md."""
+
+    called_ae_title: AeTitle
+    options: Path
+    send_to: Destination
+    quiet_s: Annotated[float, Field(ge=0.1, le=3600)] = 10.0
+    """How long nothing more must have come for a patient before planning begins."""
+    incomplete_s: Annotated[float, Field(ge=0.1, le=86400)] = 120.0
+    """The same, before a case that lacks objects is answered with a notice."""
+
+
 class DicomSettings(Settings):
     """The DICOM receiver."""
 
@@ -51,6 +86,16 @@ class DicomSettings(Settings):
     """With the server's certificate. Senders must show one of `tls.client_ca`."""
     allow_plaintext: bool = False
     """Beyond loopback, for senders that have no TLS. It needs `allowed_hosts`."""
+    routes: dict[Annotated[str, Field(min_length=1, max_length=64)], RouteSettings] = Field(
+        default_factory=dict
+    )
+
+    @model_validator(mode="after")
+    def _check_titles(self) -> Self:
+        titles = [route.called_ae_title.strip() for route in self.routes.values()]
+        if len(set(titles)) < len(titles):
+            raise ValueError("two routes have the same called_ae_title")
+        return self
 
     @model_validator(mode="after")
     def _check_protection(self) -> Self:
@@ -118,7 +163,11 @@ class ServerSettings(Settings):
         mutual = self.tls and self.tls.client_ca
         clients = self.clients.values()
         identities = [client.token_sha256 or client.certificate_name for client in clients]
+        routes = self.dicom.routes.values() if self.dicom else ()
         faults = {
+            "a route's send_to.tls needs tls.client_ca": (
+                any(route.send_to.tls for route in routes) and not mutual
+            ),
             f"{self.listen} is not a loopback address, so it needs [tls] and [clients]": (
                 not is_loopback(self.listen) and not (self.tls and self.clients)
             ),
@@ -141,6 +190,14 @@ class ServerSettings(Settings):
 
 def token_digest(token: str) -> str:
     return hashlib.sha256(token.encode()).hexdigest()
+
+
+def _is_ip(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return True
 
 
 def _anchored(value: Any, folder: Path) -> Any:

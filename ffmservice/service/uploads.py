@@ -3,6 +3,7 @@
 import hashlib
 import io
 import re
+import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath
 
@@ -11,6 +12,7 @@ from ffmservice.service.files import CHUNK_BYTES, check_name
 from ffmservice.service.jobs.kinds import Sources
 from ffmservice.service.options import to_values
 from ffmservice.service.settings import Quotas
+from ffmservice.service.store.inbox import Instance
 from ffmservice.service.store.store import CASE_FILES, CASE_LAYOUT, Store
 from ffmservice.service.stored_files import StoredFiles
 from ffmservice.v1.case_service_pb2 import File, Inputs, UploadHeader
@@ -70,6 +72,20 @@ def receive(header: UploadHeader, chunks: Iterator[bytes], staged: Path) -> None
     if held.read(1) or any(chunks):
         raise InputError("UPLOAD_INVALID", "The upload has more bytes than its header declares.")
     (staged / CASE_LAYOUT).write_bytes(header.layout.SerializeToString())
+
+
+def stage_received(instances: Sequence[Instance], staged: Path) -> StoredFiles:
+    """Put pushed objects into a new case's folder. The result can check them."""
+    folder = staged / CASE_FILES
+    folder.mkdir()
+    (staged / CASE_LAYOUT).touch()
+    for each in instances:
+        try:
+            (folder / each.file.name).hardlink_to(each.path)
+        except OSError:
+            shutil.copyfile(each.path, folder / each.file.name)
+    digests = {each.file.name: each.file.sha256 for each in instances}
+    return StoredFiles("the received objects", folder, digests)
 
 
 def sources_of(store: Store, inputs: Inputs) -> Sources:

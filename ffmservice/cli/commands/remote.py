@@ -37,7 +37,9 @@ command = typer.Typer(
 )
 
 PlanId = Annotated[str, typer.Argument(metavar="PLAN", help="A plan's id.")]
-AnyId = Annotated[str, typer.Argument(metavar="ID", help="Of a case, plan, operation or delivery.")]
+AnyId = Annotated[
+    str, typer.Argument(metavar="ID", help="Of a case, plan, operation, delivery or reply.")
+]
 
 # Each column is a path into the listed message.
 _COLUMNS = {
@@ -47,11 +49,13 @@ _COLUMNS = {
     "operations": "id metadata.create_time metadata.creator metadata.stage error.reason",
     "deliveries": "id create_time plan_id controller record.outcome record.exposed_frames",
     "received": "series_instance_uid patient_id modality instance_count last_receive_time",
+    "outbox": "id create_time route patient.id state plan_id refusal.reason delay.message",
     "audit": "time actor action resource_id",
     "devices": "name deliverable summary error",
     "scanners": "name digest",
     "controllers": "name device model simulated active_delivery_id error",
 }
+_TITLES = {"patient.id": "patient_id", "refusal.reason": "refusal", "delay.message": "delay"}
 _PARTS = "bowtie", "foil", "cassette"
 
 
@@ -70,7 +74,8 @@ def list_records(
     if as_json:
         return print_json(found)
     paths = [column.split(".") for column in _COLUMNS[kind].split()]
-    print_table([path[-1] for path in paths], ([_at(it, path) for path in paths] for it in found))
+    titles = [_TITLES.get(".".join(path), path[-1]) for path in paths]
+    print_table(titles, ([_at(it, path) for path in paths] for it in found))
 
 
 @command.command()
@@ -81,6 +86,7 @@ def show(record_id: AnyId, server: AddressFlag = DEFAULT_SERVER) -> None:
             "case": client.get_case,
             "operation": client.get_operation,
             "delivery": client.delivery_record,
+            "reply": client.get_reply,
         }
         print_json(_json(getters.get(record_id.partition("-")[0], client.get_plan)(record_id)))
 
@@ -335,7 +341,7 @@ def _at(value: Any, path: list[str]) -> str:
         return f"{value[:19]}Z"
     if isinstance(value, float):
         return f"{value:.3g}"
-    return str(value).removeprefix("DELIVERY_OUTCOME_")
+    return str(value).removeprefix("DELIVERY_OUTCOME_").removeprefix("REPLY_STATE_")
 
 
 def _read_context(path: Path) -> Any:

@@ -17,6 +17,7 @@ from ffmservice.v1 import delivery_service_pb2 as deliveries
 from ffmservice.v1 import equipment_service_pb2 as equipment
 from ffmservice.v1 import operation_service_pb2 as operations
 from ffmservice.v1 import plan_service_pb2 as plans
+from ffmservice.v1 import route_service_pb2 as routes
 from ffmservice.v1.audit_service_pb2_grpc import AuditServiceStub
 from ffmservice.v1.case_service_pb2_grpc import CaseServiceStub
 from ffmservice.v1.delivery_pb2 import DeliveryRecord
@@ -24,6 +25,7 @@ from ffmservice.v1.delivery_service_pb2_grpc import DeliveryServiceStub
 from ffmservice.v1.equipment_service_pb2_grpc import EquipmentServiceStub
 from ffmservice.v1.operation_service_pb2_grpc import OperationServiceStub
 from ffmservice.v1.plan_service_pb2_grpc import PlanServiceStub
+from ffmservice.v1.route_service_pb2_grpc import RouteServiceStub
 from ffmservice.v1.schedule_pb2 import Schedule
 
 
@@ -42,6 +44,7 @@ class RecordClient:
         self._equipment = EquipmentServiceStub(channel)
         self._operations = OperationServiceStub(channel)
         self._plans = PlanServiceStub(channel)
+        self._routes = RouteServiceStub(channel)
 
     def __enter__(self) -> Self:
         return self
@@ -94,6 +97,11 @@ class RecordClient:
         request = deliveries.GetDeliveryRequest(delivery_id=delivery_id)
         return self._connection.call(self._deliveries.GetDelivery, request).delivery
 
+    def get_reply(self, reply_id: str) -> routes.Reply:
+        """A route's answer to one push, and how far it has got. Raises REPLY_NOT_FOUND."""
+        request = routes.GetReplyRequest(reply_id=reply_id)
+        return self._connection.call(self._routes.GetReply, request).reply
+
     def schedule(self, plan_id: str) -> Schedule:
         """A plan's schedule, with all its frames. Raises PLAN_NOT_FOUND."""
 
@@ -132,6 +140,11 @@ class RecordClient:
         request = cases.ListReceivedSeriesRequest()
         return self._connection.pages(self._cases.ListReceivedSeries, request, "series")
 
+    def list_outbox(self) -> Iterator[routes.Reply]:
+        """The routes' replies, sent or not, newest first."""
+        request = routes.ListRepliesRequest()
+        return self._connection.pages(self._routes.ListReplies, request, "replies")
+
     def list_plans(self, patient_id: str = "") -> Iterator[plans.Plan]:
         """All plans, or those of one `patient_id`, newest first."""
         request = plans.ListPlansRequest(patient_id=patient_id)
@@ -168,7 +181,7 @@ class RecordClient:
         return self._connection.pages(self._equipment.ListControllers, request, "controllers")
 
     def delete(self, record_id: str) -> None:
-        """Delete a case, a plan, an operation or a delivery, or a received series by its UID.
+        """Delete a case, plan, operation, delivery or reply, or a received series by its UID.
 
         Raises:
             InputError: ID_INVALID, or IN_USE if it is unfinished, approved or needed by another
@@ -184,6 +197,7 @@ class RecordClient:
             "plan": (self._plans.DeletePlan, plans.DeletePlanRequest),
             "operation": (self._operations.DeleteOperation, operations.DeleteOperationRequest),
             "delivery": (self._deliveries.DeleteDelivery, deliveries.DeleteDeliveryRequest),
+            "reply": (self._routes.DeleteReply, routes.DeleteReplyRequest),
         }
         if kind not in calls:
             starts = ", ".join(f"{name}-" for name in calls)

@@ -10,6 +10,7 @@ from ffmservice.geometry.departure import Departure
 from ffmservice.service.stored_files import StoredFiles
 
 if TYPE_CHECKING:
+    from ffmservice.geometry.case import Patient
     from ffmservice.geometry.couch import CouchPose
     from ffmservice.intake.selection import Selection
     from ffmservice.planning.options import PlanOptions
@@ -83,6 +84,19 @@ class ReplanJob(StoredPlanJob):
 @dataclass(frozen=True)
 class ReportJob(StoredPlanJob):
     """Writes the report."""
+
+
+@dataclass(frozen=True)
+class ReplyJob(StoredPlanJob):
+    """Writes the DICOM objects that a route sends back, and gives a serialised Reply of them."""
+
+
+@dataclass(frozen=True)
+class NoticeJob(Job):
+    """Like `ReplyJob`, for a case that has no plan."""
+
+    patient: "Patient"
+    lines: tuple[str, ...]
 
 
 @dataclass(frozen=True)

@@ -98,6 +98,14 @@ def _perform(job: kinds.Job, out: Path, progress: Progress, early: kinds.Early |
             return _save(made, scheduled, out, progress, job.stored.digests if job.stored else {})
         case kinds.ReportJob():
             return _draw(_stored(job), out)
+        case kinds.ReplyJob():
+            from ffmservice.service.jobs.replies import write_reply
+
+            return write_reply(_stored(job), out)
+        case kinds.NoticeJob():
+            from ffmservice.service.jobs.replies import write_notice
+
+            return write_notice(job, out)
         case kinds.ScoreJob():
             from ffmservice.delivery.record import score_delivery
 

@@ -1,7 +1,6 @@
 """CaseService."""
 
 import contextlib
-import shutil
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,8 +14,7 @@ from ffmservice.service.operations import Operations
 from ffmservice.service.rpc.access import caller_name
 from ffmservice.service.settings import Quotas
 from ffmservice.service.store.folders import flush
-from ffmservice.service.store.store import CASE_FILES, CASE_LAYOUT, Store
-from ffmservice.service.stored_files import StoredFiles
+from ffmservice.service.store.store import Store
 from ffmservice.v1 import case_service_pb2 as pb
 from ffmservice.v1.case_service_pb2_grpc import CaseServiceServicer
 
@@ -56,15 +54,11 @@ class CaseService(CaseServiceServicer):
         if not 0 < len(request.uids) <= _MAX_UIDS:
             raise InputError("INPUTS_INVALID", f"Give between 1 and {_MAX_UIDS} UIDs.")
         with store.staging.folder() as staged:
-            (staged / CASE_FILES).mkdir()
-            (staged / CASE_LAYOUT).touch()
             with store.database.transaction():  # so that no object is replaced meanwhile
                 found = store.inbox.gather(request.uids, request.instance_count)
-                for file, path in found:
-                    _link_or_copy(path, staged / CASE_FILES / file.name)
-            digests = {file.name: file.sha256 for file, _ in found}
-            StoredFiles("the received objects", staged / CASE_FILES, digests).check()
-            case = self._keep(request, "case.imported", staged, [file for file, _ in found])
+                files = uploads.stage_received(found, staged)
+            files.check()
+            case = self._keep(request, "case.imported", staged, [each.file for each in found])
         return pb.ImportCaseResponse(case=case)
 
     def ListReceivedSeries(
@@ -144,10 +138,3 @@ def _unless_stalled(
         yield relay()
     finally:
         ended.set()
-
-
-def _link_or_copy(source: Path, target: Path) -> None:
-    try:
-        target.hardlink_to(source)
-    except OSError:
-        shutil.copyfile(source, target)

@@ -1,5 +1,6 @@
-"""DICOM objects that were pushed to the server, until a console makes a case of them."""
+"""DICOM objects that were pushed to the server, until a console or a route makes a case of them."""
 
+import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ INSTANCE_FILE = "instance.dcm"
 
 # The modalities that spread one volume or one scan over many objects.
 _IN_PIECES = ("CT", "RTIMAGE")
+_INSTANCE = "it.uid, it.series_uid, folder, size_bytes, sha256, brings, lists"
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,25 @@ class Instance:
     """The series and objects without which it is of no use."""
     lists: tuple[str, ...] = ()
     """The images that a structure set was drawn on."""
+    path: Path = Path()
+    """Where its file is."""
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """An object that was pushed to a route."""
+
+    instance: Instance
+    modality: str
+    study_uid: str
+    time: float
+    pending: bool
+    """Whether the route has yet to deal with it."""
+
+
+def patient_key(series: ReceivedSeries) -> str:
+    """What keeps one patient's push apart from another's."""
+    return series.patient_id.strip().casefold() or series.study_instance_uid
 
 
 class Inbox:
@@ -36,7 +57,9 @@ class Inbox:
         kept = [folder for (folder,) in database.rows("SELECT folder FROM received_instances")]
         self._folders = Folders(database, root, kept)
 
-    def add(self, series: ReceivedSeries, instance: Instance, staged: Path) -> None:
+    def add(
+        self, series: ReceivedSeries, instance: Instance, staged: Path, route: str = ""
+    ) -> None:
         """An object that is sent again replaces the first copy, but not in cases made of that."""
         folder, series_uid = new_id("instance"), instance.series_uid
         with self._database.transaction():
@@ -50,26 +73,75 @@ class Inbox:
                 *(instance.uid, series_uid, folder, instance.file.size_bytes, instance.file.sha256),
                 *(" ".join(instance.brings), " ".join(instance.lists)),
             )
+            if route:
+                self._database.change(
+                    "INSERT OR REPLACE INTO arrivals VALUES (?, ?, ?, ?, ?, 1)",
+                    *(route, instance.uid, series_uid, patient_key(series), time.time()),
+                )
             self._recount(series_uid)
             for earlier_folder, earlier_series_uid in earlier:
                 self._folders.discard(earlier_folder)
                 self._recount(earlier_series_uid)
 
-    def gather(self, uids: Iterable[str], instance_count: int) -> list[tuple[File, Path]]:
+    def gather(self, uids: Iterable[str], instance_count: int) -> list[Instance]:
         """The objects that `uids` name or need, if they are known to be all of them."""
-        found: dict[str, tuple[Instance, Path]] = {}
+        found: dict[str, Instance] = {}
         pending = list(dict.fromkeys(uids))
         seen, asked = set(pending), set(pending)
         while pending:
-            matches = self._find(uid := pending.pop())
+            matches = self.find(uid := pending.pop())
             if not matches and uid in asked:
                 raise _not_received("study, series or object", uid)
-            found |= {instance.uid: (instance, path) for instance, path in matches}
-            brought = {other for instance, _ in matches for other in instance.brings} - seen
+            found |= {instance.uid: instance for instance in matches}
+            brought = {other for instance in matches for other in instance.brings} - seen
             seen |= brought
             pending += brought
-        self._check_complete([instance for instance, _ in found.values()], instance_count)
-        return [(instance.file, path) for instance, path in found.values()]
+        self._check_complete(list(found.values()), instance_count)
+        return list(found.values())
+
+    def find(self, uid: str) -> list[Instance]:
+        """The object, the series or the study with this UID."""
+        rows = self._database.rows(
+            f"""SELECT {_INSTANCE} FROM received_instances AS it WHERE uid = ? OR series_uid IN
+                (SELECT id FROM received_series WHERE id = ? OR study_uid = ?)""",
+            *[uid] * 3,
+        )
+        return [self._instance(*row) for row in rows]
+
+    def pending_pushes(self) -> list[tuple[str, str, float]]:
+        """Each route and patient with pending arrivals, and the time of the last, oldest first."""
+        return self._database.rows(
+            """SELECT route, patient, max(time) FROM arrivals WHERE pending
+            GROUP BY route, patient ORDER BY 3"""
+        )
+
+    def arrivals(self, route: str, patient: str) -> list[Arrival]:
+        """All that a route has had for one patient, oldest first."""
+        rows = self._database.rows(
+            f"""SELECT time, pending, {_INSTANCE}
+            FROM arrivals JOIN received_instances AS it USING (uid)
+            WHERE route = ? AND patient = ? ORDER BY time""",
+            route,
+            patient,
+        )
+        found = [(self._instance(*row), when, bool(pending)) for when, pending, *row in rows]
+        series = {
+            uid: each
+            for uid in {instance.series_uid for instance, _, _ in found}
+            for each in self.series.where(id=uid)
+        }
+        return [
+            Arrival(instance, its.modality, its.study_instance_uid, when, pending)
+            for instance, when, pending in found
+            if (its := series.get(instance.series_uid))
+        ]
+
+    def settle(self, route: str, patient: str, until: float) -> None:
+        """Note that a route has dealt with what arrived for a patient up to this time."""
+        self._database.change(
+            "UPDATE arrivals SET pending = 0 WHERE route = ? AND patient = ? AND time <= ?",
+            *(route, patient, until),
+        )
 
     def remove(self, series_uid: str) -> None:
         with self._database.transaction():
@@ -87,21 +159,19 @@ class Inbox:
                     if series.last_receive_time.ToMilliseconds() < cutoff * 1000:
                         self.remove(uid)
 
-    def _find(self, uid: str) -> list[tuple[Instance, Path]]:
-        rows = self._database.rows(
-            """SELECT uid, series_uid, folder, size_bytes, sha256, brings, lists
-            FROM received_instances WHERE uid = ? OR series_uid IN
-                (SELECT id FROM received_series WHERE id = ? OR study_uid = ?)""",
-            *[uid] * 3,
-        )
-        found = []
-        for instance_uid, series_uid, folder, size_bytes, sha256, brings, lists in rows:
-            file = File(name=f"{folder}.dcm", size_bytes=size_bytes, sha256=sha256)
-            instance = Instance(
-                instance_uid, series_uid, file, tuple(brings.split()), tuple(lists.split())
-            )
-            found.append((instance, self._folders.path(folder) / INSTANCE_FILE))
-        return found
+    def _instance(
+        self,
+        uid: str,
+        series_uid: str,
+        folder: str,
+        size: int,
+        sha256: str,
+        brings: str,
+        lists: str,
+    ) -> Instance:
+        file = File(name=f"{folder}.dcm", size_bytes=size, sha256=sha256)
+        path = self._folders.path(folder) / INSTANCE_FILE
+        return Instance(uid, series_uid, file, tuple(brings.split()), tuple(lists.split()), path)
 
     def _recount(self, series_uid: str) -> None:
         series = self.series.get(series_uid)

@@ -105,7 +105,30 @@ def _lacks_dose(body: bytes) -> bool:
     return record.exposed_frames > 0 and not record.HasField("dose")
 
 
-STEPS: tuple[Step, ...] = (_create, _add_digests)
+def _add_routes(database: sqlite3.Connection) -> None:
+    for statement in (
+        """CREATE TABLE arrivals (
+            route TEXT NOT NULL,
+            uid TEXT NOT NULL,
+            series_uid TEXT NOT NULL REFERENCES received_series (id) ON DELETE CASCADE,
+            patient TEXT NOT NULL,
+            time REAL NOT NULL,
+            pending INTEGER NOT NULL,
+            PRIMARY KEY (route, uid))""",
+        "CREATE INDEX arrivals_by_series ON arrivals (series_uid)",
+        "CREATE INDEX arrivals_by_patient ON arrivals (route, patient)",
+        "CREATE INDEX pending_arrivals ON arrivals (route, patient) WHERE pending",
+        f"""CREATE TABLE replies ({_RECORD}, sha256 BLOB,
+            route TEXT NOT NULL,
+            state INTEGER NOT NULL,
+            set_digest TEXT NOT NULL)""",
+        "CREATE INDEX replies_by_state ON replies (state)",
+        "CREATE INDEX replies_by_set ON replies (set_digest)",
+    ):
+        database.execute(statement)
+
+
+STEPS: tuple[Step, ...] = (_create, _add_digests, _add_routes)
 
 
 def migrate(database: sqlite3.Connection, path: Path, steps: Sequence[Step] = STEPS) -> None:

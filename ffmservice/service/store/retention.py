@@ -5,6 +5,7 @@ from functools import partial
 
 from ffmservice.service.settings import ServerSettings
 from ffmservice.service.store.store import SERVER, Store
+from ffmservice.v1.route_service_pb2 import REPLY_STATE_SENT
 
 
 def sweep(
@@ -17,6 +18,7 @@ def sweep(
     )
 
     remove_case = partial(store.delete_case, SERVER)
+    remove_reply = partial(store.delete_reply, SERVER)
     remove_delivery = partial(store.delete_delivery, SERVER)
 
     def remove_plan(plan_id: str) -> None:
@@ -30,6 +32,7 @@ def sweep(
     for records, ids, remove in (
         (store.deliveries, store.deliveries.ids(record_cutoff, settled=True), remove_delivery),
         (store.operations, store.operations.ids(cutoff, done=True), store.operations.delete),
+        (store.replies, store.replies.ids(cutoff, state=REPLY_STATE_SENT), remove_reply),
         (store.cases, store.cases.ids(cutoff), remove_case),
         # Newest first, so that replans go before the plan whose approval they share.
         (store.plans, store.plans.ids(max(cutoff, record_cutoff))[::-1], remove_plan),

@@ -26,6 +26,7 @@ from ffmservice.v1.case_service_pb2 import Case, CaseLayout, File, UploadHeader
 from ffmservice.v1.delivery_service_pb2 import Delivery
 from ffmservice.v1.operation_service_pb2 import Operation
 from ffmservice.v1.plan_service_pb2 import Plan
+from ffmservice.v1.route_service_pb2 import REPLY_STATE_SENDING, Reply
 from ffmservice.v1.schedule_pb2 import Schedule
 
 SERVER = "server"
@@ -34,7 +35,7 @@ SERVER = "server"
 CASE_FILES = "files"
 CASE_LAYOUT = "layout.pb"
 
-_FOLDERS = ("cases", "plans", "received", "staging")
+_FOLDERS = ("cases", "outbox", "plans", "received", "staging")
 
 
 class Store:
@@ -83,6 +84,16 @@ class Store:
         self.case_folders = Folders(database, root / "cases", self.cases.ids())
         self.plan_folders = Folders(database, root / "plans", self.plans.ids())
         self.inbox = Inbox(database, root / "received")
+        self.replies = Records(
+            database,
+            "replies",
+            Reply,
+            route=lambda reply: reply.route,
+            state=lambda reply: reply.state,
+            set_digest=lambda reply: reply.set_digest,
+        )
+        unsent = self.replies.ids(state=REPLY_STATE_SENDING)
+        self.reply_folders = Folders(database, root / "outbox", unsent)
         self._case_contents = Records(database, "case_contents", UploadHeader)
         self._reports = Records(database, "reports", File)
         self._adopt_undigested()
@@ -202,6 +213,12 @@ class Store:
         with self.database.transaction():
             self.deliveries.delete(delivery_id)
             self.audit(actor, "delivery.deleted", delivery_id)
+
+    def delete_reply(self, actor: str, reply_id: str) -> None:
+        with self.database.transaction():
+            self.reply_folders.discard(self.replies.require(reply_id))
+            self.replies.delete(reply_id)
+            self.audit(actor, "reply.deleted", reply_id)
 
     def _claim(self, database: Path, held: contextlib.ExitStack) -> None:
         self.root.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -1,0 +1,1 @@
+"""Push and return: planning what is sent to a route, and sending the answer back."""
