@@ -9,7 +9,7 @@ from ffmservice.core.arrays import Array
 from ffmservice.geometry.grid import Volume
 from ffmservice.planning.model.placement import always_seen
 from ffmservice.report.charts import WIDTH, Panel, colour_bar, figure, legend
-from ffmservice.report.markup import element, group, text
+from ffmservice.report.markup import group, text
 from ffmservice.report.scales import (
     COOL,
     WARM,
@@ -47,7 +47,7 @@ def anatomy_figure(subject: Subject, sensitivity_unit: str) -> Markup:
         upper, lower = cut.panel(left, 18, per_mm), cut.panel(left, 18 + row_height, per_mm)
         seen = always_seen(subject.acquisition, cut.points_mm).astype(float)
         field = cut.outline(upper, seen, 0.5, "field")
-        isocenter = _cross(cut, upper, np.array(subject.acquisition.isocenter_mm))
+        isocenter = cut.cross(upper, np.array(subject.acquisition.isocenter_mm))
         parts += [
             _annotated(subject, cut, upper, cut.ct_image(upper, subject.ct), field, isocenter),
             _annotated(subject, cut, lower, _wash(subject, cut, lower, scale.colours(values))),
@@ -83,13 +83,11 @@ def noise_figure(subject: Subject) -> Markup:
 def _comparison(
     subject: Subject, pair: Pair, name: str, scale_of: Callable[[Array], Scale]
 ) -> Markup:
-    """Axial over coronal; the plan, the conventional scan, and their ratio."""
+    """Axial over coronal; the plan, its baseline, and their ratio."""
     cuts = orthogonal_slices(subject.focus_mm, *subject.box_mm)[:2]
-    maps = [
-        [_in_body(subject, cut, each) for each in (pair.plan, pair.conventional)] for cut in cuts
-    ]
+    maps = [[_in_body(subject, cut, each) for each in (pair.plan, pair.baseline)] for cut in cuts]
     shared = scale_of(_joined([*maps[0], *maps[1]]))
-    relative = ratio_scale(_joined([ratio(*each) for each in maps]))
+    relative = ratio_scale(_joined([ratio(*each) for each in maps]), subject.baseline)
     per_mm = min(
         (WIDTH - _LEFT - 2 * _GAP - 8) / 3 / cuts[0].size_mm[0],
         _TALLEST_PAIR / sum(cut.size_mm[1] for cut in cuts),
@@ -99,8 +97,8 @@ def _comparison(
     for cut, (ours, theirs) in zip(cuts, maps, strict=True):
         columns = {
             "This plan": shared.colours(ours),
-            "Conventional": shared.colours(theirs),
-            "Plan ÷ conventional": relative.colours(ratio(ours, theirs)),
+            subject.baseline.capitalize(): shared.colours(theirs),
+            relative.label: relative.colours(ratio(ours, theirs)),
         }
         for index, (title, colours) in enumerate(columns.items()):
             panel = cut.panel(_LEFT + index * (width + _GAP), top, per_mm)
@@ -108,7 +106,7 @@ def _comparison(
             parts.append(panel.axes(title * (cut is cuts[0]), x=cut is cuts[1], y=index == 0))
         top = panel.bottom + _GAP
     return figure(
-        f"{name} of this plan and of the conventional scan, and their ratio",
+        f"{name} of this plan and of the {subject.baseline} scan, and their ratio",
         top + 68,
         *parts,
         colour_bar(shared, _LEFT, top + 28, 2 * width),
@@ -136,12 +134,6 @@ def _wash(subject: Subject, cut: Slice, panel: Panel, colours: Array) -> Markup:
 
 def _annotated(subject: Subject, cut: Slice, panel: Panel, *layers: str) -> Markup:
     return panel.clipped(*layers, cut.region(panel, subject.roi), cut.compass(panel))
-
-
-def _cross(cut: Slice, panel: Panel, point_mm: Array) -> Markup:
-    x, y = panel.across(point_mm @ cut.right), panel.down(point_mm @ cut.up)
-    data = f"M{x - 4:.1f},{y:.1f}h8m-4,-4v8"
-    return group(*(element("path", d=data, kind=f"line {kind}") for kind in ("halo", "cross")))
 
 
 def _joined(maps: list[Array]) -> Array:

@@ -12,9 +12,13 @@ from ffmservice.core.errors import InputError
 from ffmservice.planning.result import Plan
 from ffmservice.report import maps, tables
 from ffmservice.report.beam import beam_figure, slider_of
+from ffmservice.report.field import field_figure
+from ffmservice.report.method import method_rows
 from ffmservice.report.motion import motion_figure
+from ffmservice.report.overall import course_sentence, overall_verdict
 from ffmservice.report.reconstructions import reconstruction_figure
 from ffmservice.report.sinograms import sinogram_figure
+from ffmservice.report.steps import steps_figure
 from ffmservice.report.subject import Subject
 from ffmservice.report.templates import asset, footer, rendered
 from ffmservice.report.verdict import has_own_weights, verdict_of
@@ -48,7 +52,7 @@ def write_report(plan: Plan, path: Path | str, *, verified_in: Path | str | None
 
 def _render(plan: Plan, verified_in: Path) -> str:
     style = asset("page.css") + asset("figures.css") + _running_footer(plan)
-    script = asset("slider.js")
+    script = asset("slider.js") if plan.program.device.name != "none" else ""
     return rendered(
         "page.html",
         policy=f"default-src 'none'; img-src data:; style-src {_allowed(style)}; "
@@ -70,8 +74,33 @@ def report_body(plan: Plan, verified_in: Path | None, still: bool = False) -> st
         warnings.append("verification.json belongs to another schedule, and is left out.")
         measured = None
     images = read_images(verified_in) if verified_in and measured else None
-    subject = Subject(plan)
-    slider, own_weights = slider_of(subject, still), has_own_weights(summary)
+    subject, own_weights = Subject(plan), has_own_weights(summary)
+    modulated, whole_scan = subject.is_modulated, "steps" in summary  # 0.1.0 knew no shipped scan
+    figures = {
+        "anatomy": maps.anatomy_figure(subject, "your weights" if own_weights else "Sv/J"),
+        "dose": maps.dose_figure(subject),
+        "noise": maps.noise_figure(subject),
+        "reconstructions": images and reconstruction_figure(subject, images),
+    }
+    slider = modulator = sheet_rows = None
+    if modulated:
+        slider = slider_of(subject, still)
+        modulator = verdict_of(summary, device.deliverable, measured, subject.noise_ratios)
+        figures |= {
+            "sinograms": sinogram_figure(subject),
+            "beam": beam_figure(subject, slider),
+            "motion": motion_figure(subject, slider),
+        }
+    verdict, organ_scans = modulator, ["plan", "conventional", "protocol"]
+    if whole_scan:
+        shipped = plan.baselines["shipped"]
+        own_part = None if device.name == "bowtie" else modulator  # that is the conventional scan
+        verdict = overall_verdict(summary, device.deliverable, measured, own_part)
+        organ_scans = ["plan", "shipped", *["conventional"] * modulated]
+        sheet_rows = tables.sheet_rows(plan, shipped)
+        figures["steps"] = steps_figure(summary)
+        figures["field"] = field_figure(subject, shipped.acquisition)
+    course = summary.get("course")
     return rendered(
         "body.html",
         patient=plan.patient,
@@ -81,20 +110,21 @@ def report_body(plan: Plan, verified_in: Path | None, still: bool = False) -> st
         subject=subject,
         slider=slider,
         own_weights=own_weights,
+        modulated=modulated,
+        whole_scan=whole_scan,
         measured=measured,
-        verdict=verdict_of(summary, device.deliverable, measured, subject.noise_ratios),
+        verdict=verdict,
+        modulator=modulator,
         warnings=warnings + (measured.warnings if measured else []),
         violations=plan.program.violations() if device.deliverable else [],
-        figures={
-            "anatomy": maps.anatomy_figure(subject, "your weights" if own_weights else "Sv/J"),
-            "sinograms": sinogram_figure(subject),
-            "beam": beam_figure(subject, slider),
-            "motion": motion_figure(subject, slider),
-            "dose": maps.dose_figure(subject),
-            "noise": maps.noise_figure(subject),
-            "reconstructions": images and reconstruction_figure(subject, images),
-        },
-        organ_doses=tables.organ_doses(summary),
+        figures=figures,
+        sheet_rows=sheet_rows,
+        course=course,
+        course_sentence=course and course_sentence(course),
+        course_rows=course and tables.course_rows(course),
+        organ_scans=organ_scans,
+        organ_doses=tables.organ_doses(summary, organ_scans),
+        method_rows=method_rows(summary, device.deliverable),
         scan_rows=tables.scan_rows(plan),
         setting_rows=tables.setting_rows(plan),
         identity_rows=tables.identity_rows(plan),

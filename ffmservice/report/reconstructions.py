@@ -39,6 +39,8 @@ def reconstruction_figure(subject: Subject, images: Images) -> Markup:
     ]
     parts, top = [], 18.0
     for scale, columns in rows:
+        if not subject.is_modulated:
+            columns = {key: each for key, each in columns.items() if "conv" not in key.lower()}
         for index, (title, values) in enumerate(columns.items()):
             panel = cut.panel(_LEFT + index * (width + _GAP), top, per_mm)
             pixels = scale.colours(np.where(imaged, values, np.nan))[..., :3]

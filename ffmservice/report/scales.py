@@ -83,13 +83,13 @@ def logarithmic(values: Array, decades: float, label: str, palette: str = COOL) 
     return Scale(min(max(low, high / 10**decades), high / 5), high, label, palette, log=True)
 
 
-def ratio_scale(ratios: Array) -> Scale:
+def ratio_scale(ratios: Array, baseline: str = "conventional") -> Scale:
     """As far below 1 as above it, and just wide enough for nearly all of `ratios`."""
     positive = ratios[ratios > 0]
     reach = np.percentile(np.maximum(positive, 1 / positive), 98) if positive.size else 1.0
     ticks = next((each for each in _RATIO_TICKS if reach <= each[-1]), _RATIO_TICKS[-1])
     labelled = tuple((each, f"{each:.2g}") for each in ticks)
-    return Scale(ticks[0], ticks[-1], "Plan ÷ conventional", BLUE_ORANGE, True, labelled)
+    return Scale(ticks[0], ticks[-1], f"Plan ÷ {baseline}", BLUE_ORANGE, True, labelled)
 
 
 def ratio(ours: Array, theirs: Array) -> Array:

@@ -104,6 +104,13 @@ class Slice:
         values, level = np.nan_to_num(self.sample(coverage)), float(coverage.values.max()) / 2
         return self.outline(panel, values, level, "halo", "roi")
 
+    def cross(self, panel: Panel, point_mm: Array) -> Markup:
+        """A point, projected onto the cut."""
+        offset_mm = point_mm - self.origin_mm
+        x, y = panel.across(offset_mm @ self.right), panel.down(offset_mm @ self.up)
+        data = f"M{x - 4:.1f},{y:.1f}h8m-4,-4v8"
+        return group(*(element("path", d=data, kind=f"line {kind}") for kind in ("halo", "cross")))
+
     def compass(self, panel: Panel) -> Markup:
         """The patient's directions, at the four edges."""
         right = self.right * np.sign(self.x.end - self.x.start)

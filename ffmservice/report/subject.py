@@ -21,10 +21,10 @@ _MOST_PASSED = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Pair:
-    """One map of both scans, at the plan's dose."""
+    """One map of the plan and of the scan that it is shown beside."""
 
     plan: Volume
-    conventional: Volume
+    baseline: Volume
 
 
 class Subject:
@@ -33,20 +33,25 @@ class Subject:
         self.ct, self.roi = plan.ct, _without_empty_space(plan.roi)
         self.acquisition = plan.program.acquisition
         self.is_helix = self.acquisition.scanner.protocol.pitch != 0
+        self.is_modulated = plan.program.device.name != "none"
         self.binning = Binning(self.acquisition, plan.fields["fluence"].shape)
         self.geometry: ScanGeometry = self.binning.geometry()
+        self.baseline = "shipped" if "shipped_dose_mgy" in plan.fields else "conventional"
+        """Of the maps. Only a plan without a modulator stores the shipped scan's."""
         self.dose_mgy = self._pair("dose_mgy", "dose_affine")
         self.noise_hu = self._pair("noise_hu", "noise_affine")
 
     def _pair(self, field: str, affine: str) -> Pair:
         fields = self.plan.fields
         grid = Grid(fields[field].shape, fields[affine])
-        return Pair(Volume(fields[field], grid), Volume(fields[f"conventional_{field}"], grid))
+        theirs = fields[f"{self.baseline}_{field}"]
+        their_grid = Grid(theirs.shape, fields.get(f"{self.baseline}_{affine}", grid.affine))
+        return Pair(Volume(fields[field], grid), Volume(theirs, their_grid))
 
     @functools.cached_property
     def body(self) -> Volume:
         """Where the plan scores any dose."""
-        dose = self.dose_mgy.conventional
+        dose = self.dose_mgy.baseline
         return Volume((dose.values > 0) | (self.plan.sensitivity.values > 0), dose.grid)
 
     @property
@@ -56,7 +61,7 @@ class Subject:
         body = resample(
             Volume(self.body.values.astype(np.float32), self.body.grid), noise.plan.grid
         )
-        ratios = ratio(noise.plan.values, noise.conventional.values)
+        ratios = ratio(noise.plan.values, noise.baseline.values)
         return ratios[(body >= 0.5) & np.isfinite(ratios)]
 
     @functools.cached_property
@@ -133,7 +138,7 @@ class Subject:
         ticks = tuple(
             (each, plain(each if counts_on else each % 360)) for each in multiples(low, high, step)
         )
-        label = "Gantry angle (°, counted on)" if counts_on else "Gantry angle (°)"
+        label = "Source angle (°, counted on)" if counts_on else "Source angle (°)"
         return Scale(ends[0], ends[1], label, own_ticks=ticks)
 
 

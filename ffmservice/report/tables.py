@@ -1,19 +1,23 @@
 """The rows of the page's tables."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ffmservice.devices.program import Program
 from ffmservice.geometry.case import ISOCENTER_SOURCES
+from ffmservice.planning.evaluation.console import console_settings
 from ffmservice.planning.result import Plan
-from ffmservice.report.verdict import Summary
+from ffmservice.report.lead import Summary
+from ffmservice.report.sheet import console_rows
 from ffmservice.report.verification import Measured
-from ffmservice.report.wording import plain, significant
+from ffmservice.report.wording import organ_name, plain, significant
 
 Rows = list[tuple[str, str]]
 
 _NEGLIGIBLE = 1e-3
+_COURSE_ORGANS = 6
 
 
 @dataclass(frozen=True)
@@ -26,9 +30,9 @@ class OrganDose:
     limit_mgy: float | None
 
 
-def organ_doses(summary: Summary) -> tuple[list[OrganDose], list[str], float]:
+def organ_doses(summary: Summary, kinds: Sequence[str]) -> tuple[list[OrganDose], list[str], float]:
     """The organs by falling dose; the names of the others; and the dose that those stay below."""
-    scans = {name: summary["scans"][name] for name in ("plan", "conventional", "protocol")}
+    scans = {name: summary["scans"][name] for name in kinds}
     limits = summary["provenance"]["options"]["limits"]["organ_mean_mgy"]
     organs = [
         OrganDose(
@@ -49,20 +53,51 @@ def organ_doses(summary: Summary) -> tuple[list[OrganDose], list[str], float]:
     return shown, [organ.name for organ in organs if organ not in shown], floor_mgy
 
 
+def sheet_rows(plan: Plan, shipped: Program) -> list[tuple[str, str, str]]:
+    """Each console setting: its name, the plan's value and the shipped protocol's."""
+    columns = []
+    for program, console in (
+        (plan.program, plan.summary["console"]),
+        (shipped, console_settings(shipped)),
+    ):
+        rows = console_rows(console)
+        if pitch := program.acquisition.scanner.protocol.pitch:
+            rows = {name: value for name, value in rows.items() if not name.endswith(" stop")}
+            rows["Pitch"] = plain(pitch)
+        columns.append(rows | {"Tube load": f"{significant(program.exposure_mas.sum())} mAs"})
+    ours, theirs = columns
+    if plan.program.device.name not in ("none", "bowtie"):
+        ours = {"Bowtie": f"Replaced by the device {plan.program.device.name}"} | ours
+    names = dict.fromkeys([*theirs, *ours])
+    return [(name, ours.get(name, "–"), theirs.get(name, "–")) for name in names]
+
+
+def course_rows(course: Summary) -> list[tuple[str, float, float]]:
+    """The highest voxel and the most exposed organs: the plan's Gy, and the shipped scan's."""
+    ours, theirs = course["plan"], course["shipped"]
+    organs = {
+        name: (gy, theirs["organ_doses_gy"][name]) for name, gy in ours["organ_doses_gy"].items()
+    }
+    most = sorted(organs, key=lambda name: -max(organs[name]))[:_COURSE_ORGANS]
+    most.sort(key=lambda name: -organs[name][0])
+    peak = "Highest voxel", ours["peak_dose_gy"], theirs["peak_dose_gy"]
+    return [peak, *((organ_name(name), *organs[name]) for name in most)]
+
+
 def scan_rows(plan: Plan) -> Rows:
     """What the room must be set to."""
     summary, acquisition = plan.summary, plan.program.acquisition
     protocol, couch = acquisition.scanner.protocol, plan.options.couch
     sense = "clockwise" if protocol.arc_deg > 0 else "counter-clockwise"
     arc_deg = abs(protocol.arc_deg) * acquisition.frame_count / protocol.frames
-    orbit = f"{arc_deg:.0f}° {sense} from {plain(protocol.start_angle_deg % 360)}°"
+    orbit = f"{arc_deg:.0f}° {sense} from {plain(protocol.start_angle_deg % 360)}° (kV source)"
     orbit += f", helix of pitch {plain(protocol.pitch)}" * bool(protocol.pitch)
     orbit += f", tilted {plain(protocol.tilt_deg)}°" * bool(protocol.tilt_deg)
     source = summary["isocenter_source"]
     low, high = (plain(round(mm, 1)) for mm in summary["scan_range_mm"])
     seconds = acquisition.frame_count * acquisition.frame_interval_s
     load = f", {significant(summary['total_mas'])} mAs in all"
-    return [
+    rows = [
         ("Orbit", orbit),
         ("Frames", f"{acquisition.frame_count} in {significant(seconds)} s"),
         ("Tube", f"{plain(protocol.kvp)} kV" + load * plan.program.device.deliverable),
@@ -93,6 +128,7 @@ def scan_rows(plan: Plan) -> Rows:
             f"a {summary['sex']} adult’s" if summary["sex"] else "the mean of both sexes",
         ),
     ]
+    return [row for row in rows if row[0] != "Protocol" or plan.program.device.name != "none"]
 
 
 def identity_rows(plan: Plan) -> Rows:
@@ -114,13 +150,15 @@ def setting_rows(plan: Plan) -> Rows:
     options = plan.options.model_dump(
         mode="json",
         exclude_defaults=True,
-        exclude={"scanner", "device", "device_settings", "couch"},
+        exclude={"scanner", "device", "device_settings", "couch", "shipped", "modes"},
     )
+    options["modes"] = [mode.name for mode in plan.options.modes] or None
     device = plan.program.device.settings.model_dump(mode="json", exclude={"format_version"})
     for settings, table in ((options, "hounsfield_table"), (device, "calibration")):
         if settings.get(table):
             settings[table] = "a table of the user’s"
-    return [("Options", "; ".join(_settings(options))), ("Device", "; ".join(_settings(device)))]
+    rows = [("Options", "; ".join(_settings(options))), ("Device", "; ".join(_settings(device)))]
+    return rows[:1] if plan.program.device.name == "none" else rows
 
 
 def condition_rows(measured: Measured) -> Rows:

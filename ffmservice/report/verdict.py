@@ -1,23 +1,21 @@
-"""The verdict, in words. Every sentence follows from the files in the plan's folder."""
+"""The verdict on a modulator, against the conventional scan. A plan of 0.1.0 has no other."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.design.losses.fast import NOISE_PIXEL_MM, NOISE_SLICE_MM
+from ffmservice.report.lead import EVEN, Summary
 from ffmservice.report.verification import Measured
 from ffmservice.report.wording import change, less_or_more, organ_name, plain, significant
 
-Summary = Mapping[str, Any]
 Tone = Literal["better", "doubtful", "worse"]
 
-_EVEN = 0.01
-_NOTABLE_SHORTFALL = 0.1
-_RECONSTRUCTIONS = {
+NOTABLE_SHORTFALL = 0.1
+RECONSTRUCTIONS = {
     "stock": "the scanner’s stock FDK",
     "statistical": "a statistical reconstruction",
 }
@@ -29,7 +27,8 @@ class Verdict:
     headline: str
     findings: list[str]
     """What the headline means for the patient, and whatever qualifies it."""
-    method: list[str]
+    saving: str = ""
+    """What stands directly under the headline."""
 
 
 def verdict_of(
@@ -38,23 +37,41 @@ def verdict_of(
     """`noise_ratios` is the plan's noise over the conventional scan's, across the scanned body."""
     tone, headline = _headline(summary)
     if measured and tone == "better":
-        tone, headline = _once_measured(headline, measured, _simulator(summary, measured))
+        tone, headline = _once_measured(headline, measured, simulator(summary, measured))
     if not deliverable:
         tone = "doubtful" if tone == "better" else tone
         headline = f"A reference that no device can deliver. {headline}"
     findings = [
-        *_meaning(summary),
+        *(() if "steps" in summary else _meaning(summary)),
         *_qualifications(summary),
         *_prices(summary, deliverable, noise_ratios),
         _measurement(summary, measured),
     ]
-    return Verdict(tone, headline, findings, list(_method(summary, deliverable)))
+    return Verdict(tone, headline, findings)
 
 
 def has_own_weights(summary: Summary) -> bool:
     """Whether "equal dose" is by the user's sensitivity, so that effective doses differ."""
     doses = [summary["scans"][name]["effective_dose_msv"] for name in ("conventional", "uniform")]
     return not all(math.isclose(summary["effective_dose_msv"], d, rel_tol=1e-4) for d in doses)
+
+
+def task_of(summary: Summary) -> str:
+    """Release 0.1.0 planned for soft tissue only."""
+    return summary.get("task", "soft-tissue").replace("-", " ")
+
+
+def organ_extremes(plan: Summary, baseline: Summary) -> str:
+    """Of two of the summary's `scans`: the organs whose dose rises most and falls most."""
+    ours, theirs = plan["organ_doses_mgy"], baseline["organ_doses_mgy"]
+    moved = [name for name, mgy in theirs.items() if mgy and abs(ours[name] / mgy - 1) >= EVEN]
+    moved.sort(key=lambda name: ours[name] - theirs[name])
+    extremes = [name for name in moved[-1:] if ours[name] > theirs[name]]
+    extremes += [name for name in moved[:1] if ours[name] < theirs[name]]
+    return " and ".join(
+        f"{organ_name(name)} ({significant(ours[name])} mGy, {change(ours[name] / theirs[name])})"
+        for name in extremes
+    )
 
 
 def _headline(summary: Summary) -> tuple[Tone, str]:
@@ -67,7 +84,7 @@ def _headline(summary: Summary) -> tuple[Tone, str]:
         lead = "With its pilot counted, and at"
     refinement = summary["refinement"]
     error = refinement["gain_standard_error"]["conventional"] if refinement else 0.0
-    if abs(gain - 1) <= max(_EVEN, 2 * error):
+    if abs(gain - 1) <= max(EVEN, 2 * error):
         return (
             "doubtful",
             f"{lead} equal {dose}, this plan is no better than the conventional scan.",
@@ -75,7 +92,12 @@ def _headline(summary: Summary) -> tuple[Tone, str]:
     if summary["goal"] == "least-dose":
         claim = f"{lead} equal noise, this plan gives {less_or_more(1 / gain)} {dose}"
     else:
-        claim = f"{lead} equal {dose}, this plan has {less_or_more(gain**-0.5)} {noise}"
+        quieter = gain**-0.5
+        unadjusted = gain == summary["gain"]["conventional"] and not refinement
+        if unadjusted and summary.get("noise_model") == "full":  # variance is not 1/dose there
+            ours, theirs = (summary["scans"][name]["noise_hu"] for name in ("plan", "conventional"))
+            quieter = ours / theirs
+        claim = f"{lead} equal {dose}, this plan has {less_or_more(quieter)} {noise}"
     if gain < 1:
         return "worse", f"Worse than the conventional scan. {claim}."
     return "better", f"{claim} than the conventional scan."
@@ -88,7 +110,7 @@ def _once_measured(headline: str, measured: Measured, simulator: str) -> tuple[T
         return "worse", f"A gain is predicted. {simulator} measured a loss."
     if low <= 1:
         return "doubtful", f"A gain is predicted. {simulator} did not confirm it."
-    if 1 - 1 / high < (1 - _NOTABLE_SHORTFALL) * (1 - 1 / measured.predicted_gain):
+    if 1 - 1 / high < (1 - NOTABLE_SHORTFALL) * (1 - 1 / measured.predicted_gain):
         return "doubtful", (
             f"{simulator} measured a gain of {measured.measured_gain:.2f}, short of the "
             f"predicted {measured.predicted_gain:.2f}."
@@ -96,14 +118,14 @@ def _once_measured(headline: str, measured: Measured, simulator: str) -> tuple[T
     return "better", headline
 
 
-def _simulator(summary: Summary, measured: Measured) -> str:
+def simulator(summary: Summary, measured: Measured) -> str:
     """The start of a sentence, with whatever was unusual about the verification."""
     settings = measured.settings
     unusual = [f"no {effect}" for effect in settings.effects(simulated=False)]
     if settings.setup_errors:
         unusual.append("a set-up error")
     if settings.reconstruction != summary["reconstruction"]:
-        unusual.append(_RECONSTRUCTIONS[settings.reconstruction])
+        unusual.append(RECONSTRUCTIONS[settings.reconstruction])
     return f"With {' and '.join(unusual)}, the simulator" if unusual else "The simulator"
 
 
@@ -130,7 +152,7 @@ def _meaning(summary: Summary) -> Iterator[str]:
         )
         caveat = " The dose saved by accepting more noise is not counted as gain." * (allowed > 1)
         yield f"The goal was the least dose at {level}.{caveat}"
-    elif summary["goal"] == "least-noise" and gain > 1 + _EVEN:
+    elif summary["goal"] == "least-noise" and gain > 1 + EVEN:
         yield (
             f"The goal was the least noise, so the gain of {gain:.2f} is spent on the image. Spent "
             f"on dose, it would be {less_or_more(1 / gain)} dose than the conventional scan at "
@@ -140,10 +162,11 @@ def _meaning(summary: Summary) -> Iterator[str]:
 
 def _qualifications(summary: Summary) -> Iterator[str]:
     gain = summary["gain"]["conventional"]
-    yield (
-        "Gain and noise are at equal soft-tissue contrast. For the contrast of bone, which a "
-        f"harder beam loses faster, the gain is {summary['bone_gain']:.2f}."
-    )
+    if task_of(summary) == "soft tissue":
+        yield (
+            "Gain and noise are at equal soft-tissue contrast. For the contrast of bone, which a "
+            f"harder beam loses faster, the gain is {summary['bone_gain']:.2f}."
+        )
     if summary["refinement"]:
         ours, theirs = (summary["scans"][name]["noise_hu"] for name in ("plan", "conventional"))
         yield (
@@ -169,33 +192,17 @@ def _qualifications(summary: Summary) -> Iterator[str]:
             f"plan gives {less_or_more(summary['effective_dose_msv'] / theirs)} than the "
             "conventional scan that it is compared with."
         )
-    if search := summary["search"]:
-        further = f" That gains a further {search['gain']:.2f}." if search["gain"] else ""
-        yield (
-            f"A search chose {plain(search['kvp'])} kV and a start at "
-            f"{plain(search['start_angle_deg'])}°, for the plan and its baselines alike.{further}"
-        )
 
 
 def _prices(summary: Summary, deliverable: bool, noise_ratios: Array) -> Iterator[str]:
     """What the gain does not tell: noise away from the ROI, each organ's dose, the tube's load."""
-    if (noisier := noise_ratios > 1 + _EVEN).sum() >= max(1, _EVEN * noisier.size):
+    if (noisier := noise_ratios > 1 + EVEN).sum() >= max(1, EVEN * noisier.size):
         worst = change(float(np.percentile(noise_ratios, 99)))
         yield (
             f"In {noisier.mean():.0%} of the scanned body the image is noisier than the "
             f"conventional scan’s; the 99th percentile is {worst}."
         )
-    ours, theirs = (summary["scans"][name]["organ_doses_mgy"] for name in ("plan", "conventional"))
-    moved = [name for name, mgy in theirs.items() if mgy and abs(ours[name] / mgy - 1) >= _EVEN]
-    moved.sort(key=lambda name: ours[name] - theirs[name])
-    extremes = [name for name in moved[-1:] if ours[name] > theirs[name]]
-    extremes += [name for name in moved[:1] if ours[name] < theirs[name]]
-    if extremes:
-        listed = " and ".join(
-            f"{organ_name(name)} ({significant(ours[name])} mGy, "
-            f"{change(ours[name] / theirs[name])})"
-            for name in extremes
-        )
+    if listed := organ_extremes(summary["scans"]["plan"], summary["scans"]["conventional"]):
         yield f"Against the conventional scan, organ dose moves most in {listed}."
     if deliverable:
         yield (
@@ -211,41 +218,7 @@ def _measurement(summary: Summary, measured: Measured | None) -> str:
     predicted = measured.predicted_gain
     place = "below" if predicted < low else "above" if predicted > high else "inside"
     return (
-        f"{_simulator(summary, measured)} measured a gain of "
+        f"{simulator(summary, measured)} measured a gain of "
         f"{measured.measured_gain:.2f} (95% interval {low:.2f} to {high:.2f}). The predicted "
         f"{predicted:.2f} lies {place} that interval."
-    )
-
-
-def _method(summary: Summary, deliverable: bool) -> Iterator[str]:
-    options, kind = summary["provenance"]["options"], summary["reconstruction"]
-    other = next(each for each in _RECONSTRUCTIONS if each != kind)
-    share = options["roi_share"]
-    yield (
-        f"Image variance is averaged with {share:.0%} of the weight on the ROI and its margin of "
-        f"{plain(options['roi_margin_mm'])} mm, and {1 - share:.0%} on the rest of the "
-        "scanned body."
-    )
-    yield f"The gain comes from the {summary['gain_method']}."
-    if refinement := summary["refinement"]:
-        error = refinement["gain_standard_error"]["conventional"]
-        yield f"Its standard error is {error:.3f}."
-    yield (
-        f"It holds for {_RECONSTRUCTIONS[kind]}; with {_RECONSTRUCTIONS[other]} it is "
-        f"{summary['gain_by_reconstruction'][other]['conventional']:.2f}."
-    )
-    if deliverable and summary["ideal_gain"]:
-        yield (
-            "A modulator that set every ray freely, without hardening the beam, would gain "
-            f"{summary['ideal_gain']:.2f}."
-        )
-    yield (
-        "Noise in HU is the quantum noise of an unsmoothed image with "
-        f"{plain(NOISE_PIXEL_MM)} mm pixels and {plain(NOISE_SLICE_MM)} mm slices; a smoother "
-        "image has less, in every scan."
-    )
-    yield (
-        "Dose is calculated on the anatomy shown, with scatter. Tissue weights are ICRP 103’s."
-        if options["scatter"]
-        else "Dose leaves out scatter, so it is too low, above all outside the beam."
     )

@@ -35,6 +35,7 @@ class MeasuredScan(_Part):
     noise_hu: float
     roi_noise_hu: float
     roi_bias_hu: float
+    effective_dose_msv: float | None = None
     predicted_gain: float | None = None
     measured_gain: float | None = None
     interval: tuple[float, float] | None = None
@@ -67,6 +68,9 @@ class Measured(_Part):
     scans: dict[str, MeasuredScan]
     settings: Conditions
     warnings: list[str]
+    measured_dose_ratio_to_shipped: PositiveFloat | None = None
+    dose_ratio_interval: tuple[PositiveFloat, PositiveFloat] | None = None
+    shipped: MeasuredScan | None = None
     delivered: bool = False
     patient_given: bool = False
 

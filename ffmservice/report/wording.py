@@ -2,8 +2,6 @@
 
 import math
 
-from ffmservice.dose.organs.tissues import TISSUES
-
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -16,6 +14,11 @@ def significant(value: float) -> str:
     if -5 < exponent < 5:
         return _with_minus(f"{value:.{max(0, 2 - exponent)}f}")
     return f"{value / 10.0**exponent:.2f} × {power_of_ten(exponent)}"
+
+
+def rough(value: float) -> str:
+    """Two significant digits."""
+    return plain(float(f"{value:.2g}"))
 
 
 def plain(value: float) -> str:
@@ -41,6 +44,8 @@ def less_or_more(ratio: float) -> str:
 
 def organ_name(name: str) -> str:
     """A tissue's key as words. A structure's name stays as its author wrote it."""
+    from ffmservice.dose.organs.tissues import TISSUES  # a client that only prints needs none
+
     return name.replace("_", " ") if name in TISSUES else name
 
 

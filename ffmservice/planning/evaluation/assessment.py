@@ -166,6 +166,13 @@ def assess(
         "noise_affine": model.image.grid.affine,
         "format_version": np.array(FORMAT_VERSION),
     }
+    if scan.program.device.name == "none":  # its report's maps stand beside the shipped scan's
+        noise_hu = shipped.image.noise_map_hu(shipped.beam.protocol.information)
+        fields |= {
+            "shipped_dose_mgy": model.anatomy.dose_map_mgy(joules["shipped"]).astype(np.float32),
+            "shipped_noise_hu": noise_hu.astype(np.float32),
+            "shipped_noise_affine": shipped.image.grid.affine,
+        }
     return Assessment(summary, fields, gains.conventional.program)
 
 

@@ -63,40 +63,54 @@
     block(above: 1.1em, below: 1.1em, grid(columns: (1fr,) * 4, gutter: 9pt, ..elements(node).map(entry)))
   } else if tag == "table" {
     let (rows, heads) = (all(node, "tr").map(elements), all(node, "thead").len())
-    let width(cell) = if "bars" in cell.kinds { 24mm } else if cell.tag == "th" { 3fr } else if "words" in cell.kinds { 3fr } else if any("organs") { auto } else { 1fr }
-    let cell(each, head) = {
-      let right-set = any("numbers") and "words" not in each.kinds and (each.tag == "td" or head)
-      let body = draw(each)
-      if head { body = small(body) } else if any("facts") and each.tag == "th" { body = text(fill: faint, body) } else if each.tag == "th" or "higher" in each.kinds or any("console") { body = text(weight: "semibold", body) }
-      if any("digests") and each.tag == "td" { body = text(font: "DejaVu Sans Mono", size: 7.5pt, body) }
-      table.cell(align: (if right-set { right } else { left }) + (if head { bottom } else if any("facts") { top } else { horizon }), breakable: any("facts"), body)
+    let width(cell) = {
+      if "bars" in cell.kinds { 26mm }
+      else if any("console") { if cell.tag == "th" { 32mm } else { 1fr } }
+      else if cell.tag == "th" { if any("baselines") { 4fr } else { 2fr } }
+      else if "words" in cell.kinds or "wide" in cell.kinds { 2fr }
+      else if any("organs") { auto }
+      else { 1fr }
     }
+    let cell(each, column, head) = {
+      let has(kind) = kind in each.kinds
+      let body = draw(each)
+      if head { body = small(body) }
+      else if has("was") or (each.tag == "th" and any("facts", "console")) { body = text(fill: faint, body) }
+      else if each.tag == "th" or has("higher") or has("changed") { body = text(weight: "semibold", body) }
+      else if any("digests") { body = text(font: "DejaVu Sans Mono", size: 7.5pt, body) }
+      let across = if any("numbers") and column > 0 and not has("words") { right } else { left }
+      let down = if head { bottom } else if any("facts") { top } else { horizon }
+      let fill = if has("changed") { tones.better.at(1) }
+      table.cell(align: across + down, fill: fill, breakable: any("facts"), body)
+    }
+    let cells(row, head) = row.enumerate().map(((column, each)) => cell(each, column, head))
     set text(size: if any("console") { 10pt } else { 8.5pt })
     table(
-      columns: if any("facts") { (42mm, 1fr) } else { rows.last().map(width) },
+      columns: if any("facts") { (36mm, 1fr) } else { rows.last().map(width) },
       stroke: (bottom: 0.4pt + rule, top: none, x: none),
-      inset: (x, _) => (left: if x > 0 { 8pt } else { 0pt }, right: 0pt, y: 3.6pt),
-      ..rows.slice(0, heads).map(row => table.header(..row.map(each => cell(each, true)))),
-      ..rows.slice(heads).flatten().map(each => cell(each, false)),
+      inset: (x, _) => (left: if x > 0 { 10pt } else { 0pt }, right: 0pt, y: if any("console") { 4.6pt } else { 3.6pt }),
+      ..rows.slice(0, heads).map(row => table.header(..cells(row, true))),
+      ..rows.slice(heads).map(row => cells(row, false)).flatten(),
     )
   } else if any("structures") {
     grid(columns: (1fr, 1fr), gutter: 6pt, ..elements(node).map(draw))
   } else if tag == "ul" { list(spacing: 0.75em, ..elements(node).map(draw))
   } else if tag == "ol" { callout(tones.doubtful, enum(spacing: 0.75em, ..elements(node).map(draw)))
-  } else if tag == "figure" { block(breakable: false, above: 1.2em, inner())
+  } else if tag == "figure" {
+    block(breakable: false, above: 1.3em, below: 1.3em, inner())
   } else if any("choices") {
     block(above: 1.4em, elements(node).map(each => [#box(square(size: 8pt, stroke: 0.6pt)) #draw(each)]).join(h(2em)))
   } else if any("lines") {
     block(above: 4em, grid(columns: (2fr, 2fr, 1fr), gutter: 14pt, stroke: (top: 0.6pt), inset: (top: 4pt), ..elements(node).map(draw)))
   } else if tag == "figcaption" or any("caption", "notice") { block(above: 0.7em, small(inner()))
-  } else if tag == "p" { block(sticky: any("control"), text(size: if any("terms", "method") { 8.2pt } else { 9pt }, inner()))
+  } else if tag == "p" { block(sticky: any("control"), text(size: if any("terms") { 8.2pt } else if any("saving") { 10pt } else { 9pt }, inner()))
   } else if any("aside") { small(inner())
   } else if tag == "code" { text(font: "DejaVu Sans Mono", size: 0.9em, inner())
   } else if tag in ("strong", "label") { text(weight: "semibold", inner())
   } else if tag == "bdi" { box(inner())
   } else if tag == "br" { linebreak()
   } else if any("plan") { text(fill: rgb("#d55e00"), inner())
-  } else if any("baseline") { text(fill: rgb("#0072b2"), inner())
+  } else if any("conventional") { text(fill: rgb("#0072b2"), inner())
   } else { inner() }
 }
 
