@@ -1,4 +1,4 @@
-"""The options of the commands that plan, and how their results are printed."""
+"""The options of the commands that plan."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ffmservice.cli.terminal import print_json, print_table, print_warnings, printable
 from ffmservice.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -140,49 +139,6 @@ def lesion(text: str | None) -> dict[str, Any]:
 
 def couch_pose(text: str | None) -> dict[str, float]:
     return dict(zip(_COUCH_KEYS, numbers(text, "--couch", (3, 6)) or (), strict=False))
-
-
-def print_plan(summary: Mapping[str, Any], folder: Path, as_json: bool) -> None:
-    from ffmservice.geometry.case import ISOCENTER_SOURCES
-
-    print_warnings(summary["warnings"])
-    if as_json:
-        print_json(summary)
-        return
-    gain, scans = summary["gain"]["conventional"], summary["scans"]
-    verdict = f"{summary['saving']:.0%} less" if gain >= 1 else f"{-summary['saving']:.0%} more"
-    print(
-        f"{verdict} dose than the conventional scan, at equal noise ({summary['reconstruction']})."
-    )
-    print()
-    print_table(
-        ("scan", "dose (mSv)", "noise (HU)", "gain of the plan"),
-        (
-            (
-                name,
-                f"{scan['effective_dose_msv']:.3g}",
-                f"{scan['noise_hu']:.1f}",
-                f"{summary['gain'][name]:.2f}" if name in summary["gain"] else "",
-            )
-            for name, scan in scans.items()
-        ),
-    )
-    print()
-    if summary["ideal_gain"] and summary["device"] != "ideal":
-        print(f"Free bins would gain {summary['ideal_gain']:.2f}.")
-    if search := summary["search"]:
-        gained = f", which gains a further {search['gain']:.2f}" if search["gain"] else ""
-        print(
-            f"The search chose {search['kvp']:g} kVp from {search['start_angle_deg']:g}°{gained}."
-        )
-    place = ", ".join(f"{mm:.1f}" for mm in summary["isocenter_mm"])
-    print(f"Isocentre ({place}) mm, {ISOCENTER_SOURCES[summary['isocenter_source']]}.")
-    tissues = [f"{s['name']} → {s['tissue']}" for s in summary["structures"] if s["tissue"]]
-    others = [s["name"] for s in summary["structures"] if not s["tissue"]]
-    for title, names in (("Tissues", tissues), ("No tissue", others)):
-        if names:
-            print(f"{title}: {printable(', '.join(names))}.")
-    print(f"Schedule: {folder / 'schedule.json'}\nReport:   {folder / 'report.html'}")
 
 
 def _weighted_roi(word: str) -> tuple[str, float]:

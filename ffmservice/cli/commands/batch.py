@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ffmservice.cli.planning import SearchFlag, SeeOption
 from ffmservice.cli.terminal import JsonFlag, print_json, print_table, progress_bar
 
 
@@ -17,6 +18,11 @@ def command(
     scanner: Annotated[str | None, typer.Option(help="For rows that name none.")] = None,
     device: Annotated[str | None, typer.Option(help="For rows that name none.")] = None,
     reconstruction: Annotated[str | None, typer.Option(help="For rows that name none.")] = None,
+    goal: Annotated[str | None, typer.Option(help="For rows that name none.")] = None,
+    task: Annotated[str | None, typer.Option(help="For rows that name none.")] = None,
+    noise_model: Annotated[str | None, typer.Option(help="For rows that name none.")] = None,
+    search_protocol: SearchFlag = False,
+    see: SeeOption = None,
     patient_position: Annotated[
         str | None, typer.Option(metavar="CODE", help="For rows that name none, such as HFS.")
     ] = None,
@@ -36,10 +42,11 @@ def command(
     """Plan a cohort, and tabulate it in results.csv.
 
     The manifest needs the columns name and input (several paths joined by |). It may have roi,
-    scanner, device, reconstruction, series, structure_sets, rt_plan and patient_position, and the
-    files masks (as for --mask, joined by |), sensitivity, device_settings and options. Run the
-    command again to resume: finished rows are kept and failed ones are tried again. The exit status
-    is 1 if a row failed.
+    scanner, device, reconstruction, goal, task, noise_model, search_protocol (yes or no), see
+    (joined by |), fractions, prescription_gy, series, structure_sets, rt_plan and patient_position,
+    and the files masks (as for --mask, joined by |), sensitivity, device_settings and options. Run
+    the command again to resume: finished rows are kept and failed ones are tried again. The exit
+    status is 1 if a row failed.
 
     \b
     Examples:
@@ -57,6 +64,11 @@ def command(
         "scanner": scanner and load_scanner(scanner),
         "device": device,
         "reconstruction": reconstruction,
+        "goal": goal,
+        "task": task,
+        "noise_model": noise_model,
+        "search_protocol": search_protocol,
+        "see": see,
     }
     defaults = read_mapping(options) if options else {}
     defaults |= {key: it for key, it in flags.items() if it}
@@ -67,12 +79,17 @@ def command(
     if as_json:
         print_json(rows)
     else:
-        print_table(("Name", "Dose (mSv)", "Gain", "Status"), map(_line, rows))
+        header = "Name", "Dose (mSv)", "Gain", "Of shipped", "At equal noise", "Status"
+        print_table(header, map(_line, rows))
     raise typer.Exit(any(row["status"] == "failed" for row in rows) * 1)
 
 
 def _line(row: dict[str, Any]) -> tuple[str, ...]:
     if row["status"] == "failed":
-        return row["name"], "", "", f"failed: {row['message']}"
+        return row["name"], "", "", "", "", f"failed: {row['message']}"
     dose, gain = row["effective_dose_msv"], row["gain_conventional"]
-    return row["name"], f"{dose:.3g}", f"{gain:.2f}", row["status"]
+    shares = ["", ""]  # a folder of release 0.1.0 has no shipped scan
+    if "shipped_dose_msv" in row:
+        shares = [f"{dose / row['shipped_dose_msv']:.0%}", f"{row['dose_ratio_to_shipped']:.0%}"]
+    own_gain = "" if row["device"] == "none" else f"{gain:.2f}"
+    return row["name"], f"{dose:.3g}", own_gain, *shares, row["status"]

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from ffmservice.cli import planning, selection
+from ffmservice.cli.outcome import print_main_warnings
 from ffmservice.cli.terminal import JsonFlag, print_json, print_table, print_warnings, progress_bar
 from ffmservice.core.progress import part
 
@@ -26,6 +27,10 @@ def command(
         ),
     ] = None,
     reconstruction: planning.ReconstructionOption = None,
+    task: planning.TaskOption = None,
+    noise_model: planning.NoiseModelOption = None,
+    search_protocol: planning.SearchFlag = False,
+    see: planning.SeeOption = None,
     isocenter: planning.IsocenterOption = None,
     sensitivity: selection.SensitivityOption = None,
     options: planning.OptionsFileOption = None,
@@ -37,6 +42,7 @@ def command(
     \b
     Examples:
       ffm compare ct.zip --roi PTV --scanner truebeam-thorax
+      ffm compare ct.zip --roi PTV --scanner xvi-chest --device none,wedge --search-protocol
       ffm compare ct.zip --roi PTV --scanner truebeam-thorax --device wedge --device wedge=fast.toml
     """
     from ffmservice.devices.calibration import read_device_settings
@@ -44,7 +50,17 @@ def command(
     from ffmservice.intake.reader import read_case
     from ffmservice.planning.comparison import compare
 
-    wanted = planning.plan_options(options, roi, scanner, isocenter, reconstruction=reconstruction)
+    wanted = planning.plan_options(
+        options,
+        roi,
+        scanner,
+        isocenter,
+        reconstruction=reconstruction,
+        task=task,
+        noise_model=noise_model,
+        search_protocol=search_protocol or None,
+        see=see or None,
+    )
     labels = [
         label.strip()
         for word in device or ()
@@ -59,9 +75,9 @@ def command(
         reading = part(progress, 0, 0.1)
         case = read_case(inputs, choices, sensitivity=sensitivity, masks=masks, progress=reading)
         summaries = compare(case, wanted, devices, part(progress, 0.1, 1))
-    print_warnings(dict.fromkeys(warning for each in summaries for warning in each["warnings"]))
     rows = [_row(label, summary) for label, summary in zip(labels, summaries, strict=True)]
     if as_json:
+        print_warnings(dict.fromkeys(warning for each in summaries for warning in each["warnings"]))
         print_json({"devices": rows})
         return
     print_table(
@@ -89,6 +105,26 @@ def command(
             for row in rows
         ),
     )
+    print("\nDose over the shipped protocol's. Each step is at equal noise in the ROI.")
+    _print_steps(rows)
+    print_main_warnings(summaries, "the output of --json")
+
+
+def _print_steps(rows: list[dict[str, Any]]) -> None:
+    """A device's last step is its plan."""
+    ratios = [{step["name"]: step["dose_ratio"] for step in row["steps"][1:]} for row in rows]
+    names = list(dict.fromkeys(name for each in sorted(ratios, key=len)[::-1] for name in each))
+    print_table(
+        ("device", *names, "as scheduled"),
+        (
+            (
+                row["device"],
+                *(f"{each[name]:.0%}" if name in each else "" for name in names),
+                f"{row['effective_dose_msv'] / row['shipped_dose_msv']:.0%}",
+            )
+            for row, each in zip(rows, ratios, strict=True)
+        ),
+    )
 
 
 def _row(label: str, summary: dict[str, Any]) -> dict[str, Any]:
@@ -97,4 +133,6 @@ def _row(label: str, summary: dict[str, Any]) -> dict[str, Any]:
         "device": label,
         **{key: summary[key] for key in ("effective_dose_msv", "total_mas", "gain", "saving")},
         "share_of_ideal": summary["saving"] / ideal_saving if ideal_saving > 0 else None,
+        "shipped_dose_msv": summary["scans"]["shipped"]["effective_dose_msv"],
+        **{key: summary[key] for key in ("dose_ratio_to_shipped", "steps", "console")},
     }

@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from ffmservice.cli import planning, selection
+from ffmservice.cli.outcome import print_plan
 from ffmservice.cli.plan_folder import OutOption, RtDoseFlag, add_report, add_rtdose, plan_folder
 from ffmservice.cli.planning import numbers, pairs
 from ffmservice.cli.remote import ServerFlag, connect
@@ -18,6 +19,7 @@ TOPICS = {
     "device": "Device and reconstruction",
     "goal": "Goal and limits",
     "search_protocol": "Protocol",
+    "fractions": "The course of treatment",
     "isocenter": "Placement",
     "sensitivity": "What dose costs",
     "hounsfield_table": "Physics and numerics",
@@ -220,4 +222,4 @@ def command(
             add_report(result, out)
             if rtdose:
                 add_rtdose(result, out)
-    planning.print_plan(json.loads((out / "summary.json").read_bytes()), out, as_json)
+    print_plan(json.loads((out / "summary.json").read_bytes()), out, as_json)

@@ -6,8 +6,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ffmservice.cli import selection
+from ffmservice.cli.outcome import print_plan
 from ffmservice.cli.plan_folder import OutOption, RtDoseFlag, add_report, add_rtdose, plan_folder
-from ffmservice.cli.planning import COUCH_METAVAR, couch_pose, print_plan
+from ffmservice.cli.planning import COUCH_METAVAR, couch_pose
 from ffmservice.cli.terminal import JsonFlag, OverwriteFlag, progress_bar
 from ffmservice.core.progress import part
 

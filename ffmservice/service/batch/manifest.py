@@ -18,7 +18,9 @@ from ffmservice.planning.options import PlanOptions
 from ffmservice.service.jobs.kinds import Sources
 
 _REQUIRED = ("name", "input")
-_OPTIONS = ("roi", "scanner", "device", "reconstruction")
+_KEYWORDS = ("reconstruction", "goal", "task", "noise_model", "search_protocol")
+_NUMBERS = ("fractions", "prescription_gy")
+_OPTIONS = ("roi", "scanner", "device", "see", *_KEYWORDS, *_NUMBERS)
 _CHOICES = ("series", "structure_sets", "rt_plan", "patient_position")
 _FILES = ("masks", "sensitivity", "device_settings", "options")
 
@@ -45,6 +47,7 @@ def read_manifest(
     entries: dict[str, Entry] = {}
     for index, line in enumerate(table.lines):
         row = {column: cells[index] for column, cells in table.columns.items() if cells[index]}
+        row |= {column: repr(table.number(column, index)) for column in _NUMBERS if column in row}
         if patient_position:
             row.setdefault("patient_position", patient_position)
         try:
@@ -66,8 +69,11 @@ def _entry(row: Mapping[str, str], home: Path, defaults: Mapping[str, Any]) -> E
             raise InputError("TABLE_INVALID", f"The column {column!r} is empty.")
     values = {**defaults, **(read_mapping(located(row["options"])) if "options" in row else {})}
     values |= {column: row[column] for column in _OPTIONS if column in row}
-    if "reconstruction" in row:
-        values["reconstruction"] = row["reconstruction"].lower()
+    values |= {
+        column: re.sub(r"[ _]+", "-", row[column].lower()) for column in _KEYWORDS if column in row
+    }
+    if "see" in row:
+        values["see"] = [name.strip() for name in row["see"].split("|") if name.strip()]
     if "scanner" in row and row["scanner"].casefold() not in scanner_names():
         is_file = located(row["scanner"]).suffix.lower() in (".toml", ".json")
         values["scanner"] = load_scanner(located(row["scanner"]) if is_file else row["scanner"])

@@ -14,10 +14,13 @@ RESULTS_FILE = "results.csv"
 Row = dict[str, Any]
 
 _BASELINES = ("conventional", "protocol", "uniform")
+_STEPS = ("fitted_length", "chosen_protocol", "modulated_current", "still_filter", "moving_device")
 _COLUMNS = (
     *("name", "status", "folder", "roi", "scanner", "device", "effective_dose_msv"),
     *(f"gain_{baseline}" for baseline in _BASELINES),
     *("dose_saving_percent", "warnings", "reason", "message"),
+    *("shipped_dose_msv", "dose_ratio_to_shipped"),
+    *(f"step_{step}" for step in _STEPS),
 )
 
 
@@ -43,6 +46,15 @@ def planned(entry: Entry, folder: Path) -> Row:
         **{f"gain_{baseline}": gain[baseline] for baseline in _BASELINES},
         "dose_saving_percent": 100 * summary["saving"],
         "warnings": " ".join(summary["warnings"]),
+        **(_against_shipped(summary) if "steps" in summary else {}),  # not in release 0.1.0
+    }
+
+
+def _against_shipped(summary: dict[str, Any]) -> Row:
+    return {
+        "shipped_dose_msv": summary["scans"]["shipped"]["effective_dose_msv"],
+        "dose_ratio_to_shipped": summary["dose_ratio_to_shipped"],
+        **{f"step_{s['name'].replace(' ', '_')}": s["dose_ratio"] for s in summary["steps"][1:]},
     }
 
 
