@@ -84,7 +84,7 @@ def _comparison(
     subject: Subject, pair: Pair, name: str, scale_of: Callable[[Array], Scale]
 ) -> Markup:
     """Axial over coronal; the plan, its baseline, and their ratio."""
-    cuts = orthogonal_slices(subject.focus_mm, *subject.box_mm)[:2]
+    cuts = subject.map_cuts
     maps = [[_in_body(subject, cut, each) for each in (pair.plan, pair.baseline)] for cut in cuts]
     shared = scale_of(_joined([*maps[0], *maps[1]]))
     relative = ratio_scale(_joined([ratio(*each) for each in maps]), subject.baseline)
@@ -125,11 +125,10 @@ def _in_body(subject: Subject, cut: Slice, volume: Volume) -> Array:
 
 def _wash(subject: Subject, cut: Slice, panel: Panel, colours: Array) -> Markup:
     """Opaque, so that a colour means the same everywhere; thin lines recall the anatomy."""
-    hu = cut.sample(subject.ct)
-    dimmed = CT_WINDOW.colours(np.nan_to_num(hu, nan=CT_WINDOW.start))
-    dimmed[..., :3] //= 2
-    image = panel.image(np.where(colours[..., 3:] > 0, colours, dimmed)[..., :3])
-    return group(image, cut.outline(panel, hu, _SKIN_AND_LUNG_HU, "edge"))
+    grey = np.nan_to_num(CT_WINDOW.share(cut.sample(subject.ct))).clip(0, 1)
+    dimmed = (127 * grey).astype(np.uint8)[..., None]
+    image = panel.image(np.where(colours[..., 3:] > 0, colours[..., :3], dimmed))
+    return group(image, cut.edge(panel, subject.ct, _SKIN_AND_LUNG_HU, "edge"))
 
 
 def _annotated(subject: Subject, cut: Slice, panel: Panel, *layers: str) -> Markup:

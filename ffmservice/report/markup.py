@@ -64,7 +64,7 @@ def path_data(x: Array, y: Array) -> str:
 def png(pixels: Array) -> str:
     """The address that holds bytes [rows, columns] or [rows, columns, 4] as an image."""
     stream = io.BytesIO()
-    Image.fromarray(np.ascontiguousarray(pixels)).save(stream, "PNG", compress_level=4)
+    Image.fromarray(np.ascontiguousarray(pixels)).save(stream, "PNG", compress_level=1)
     return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()
 
 

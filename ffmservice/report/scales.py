@@ -1,5 +1,6 @@
 """From values to places on an axis, and to colours."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -47,14 +48,8 @@ class Scale:
         return self.shades(self.share(values))
 
     def shades(self, shares: Array) -> Array:
-        anchors = np.frombuffer(bytes.fromhex(self.palette), np.uint8).reshape(-1, 3)
-        places, levels = np.linspace(0, 1, len(anchors)), np.linspace(0, 1, 128)
-        table = np.zeros((129, 4), np.uint8)
-        table[:-1] = np.stack(
-            [*(np.interp(levels, places, each) for each in anchors.T), np.full(128, 255)], axis=1
-        )
         level = np.where(np.isnan(shares), 128, np.round(127 * np.clip(shares, 0, 1)))
-        return table[level.astype(int)]
+        return _table(self.palette).take(level.astype(np.uint8), axis=0)
 
     def ticks(self, most: int) -> Ticks:
         low, high = sorted((self.start, self.end))
@@ -100,6 +95,18 @@ def ratio(ours: Array, theirs: Array) -> Array:
 def multiples(low: float, high: float, step: float) -> list[float]:
     first, last = math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9)
     return [step * count for count in range(first, last + 1)]
+
+
+@functools.cache
+def _table(palette: str) -> Array:
+    """128 colours, and then a transparent one."""
+    anchors = np.frombuffer(bytes.fromhex(palette), np.uint8).reshape(-1, 3)
+    places, levels = np.linspace(0, 1, len(anchors)), np.linspace(0, 1, 128)
+    table = np.zeros((129, 4), np.uint8)
+    table[:-1] = np.stack(
+        [*(np.interp(levels, places, each) for each in anchors.T), np.full(128, 255)], axis=1
+    )
+    return table
 
 
 def _step(span: float, most: int) -> float:

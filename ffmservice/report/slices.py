@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import contourpy
 import numpy as np
 from markupsafe import Markup
-from scipy import ndimage
 
 from ffmservice.core.arrays import Array
 from ffmservice.geometry.case import AIR_HU
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.report.charts import Panel
 from ffmservice.report.markup import element, group, path_data, text
+from ffmservice.report.planes import plane_values
 from ffmservice.report.scales import GREY, Scale
 
 CT_WINDOW = Scale(-900.0, 700.0, "CT number (HU)", GREY)
@@ -32,6 +32,9 @@ class Slice:
     x: Scale
     y: Scale
     _samples: dict[Volume, Array] = field(default_factory=dict, init=False, repr=False)
+    _edges: dict[tuple[Volume, float], list[Array]] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     @classmethod
     def of(cls, grid: Grid, isocenter_mm: Array) -> "Slice":
@@ -66,24 +69,11 @@ class Slice:
         return self._samples[volume]
 
     def _interpolate(self, volume: Volume) -> Array:
-        indices = np.moveaxis(volume.grid.to_index(self.points_mm), -1, 0)
-        shape = np.array(volume.grid.shape)[:, None, None]
-        # A cut touches a thin slab of the volume, and only that is copied.
-        low = np.clip(np.floor(indices.min(axis=(1, 2), keepdims=True)), 0, shape - 1).astype(int)
-        high = np.clip(np.floor(indices.max(axis=(1, 2), keepdims=True)) + 2, 1, shape).astype(int)
-        slab = volume.values[tuple(map(slice, low.flat, high.flat))]
-        weight = np.clip(np.minimum(indices + 1, shape - indices), 0, 1).prod(axis=0)
-        inside, known = weight >= 0.5, np.isfinite(slab)
-        at = (indices - low)[:, inside]
-
-        def interpolated(values: Array) -> Array:
-            return ndimage.map_coordinates(values, at, float, order=1, mode="grid-constant")
-
-        weight = weight[inside] if known.all() else interpolated(known.view(np.uint8))
-        total = interpolated(np.where(known, slab, 0).astype(np.float32))
-        sampled = np.full(inside.shape, np.nan)
-        sampled[inside] = np.where(weight >= 0.5, total / np.maximum(weight, 0.5), np.nan)
-        return sampled
+        x, y = self._centers_mm
+        corner, *ends = volume.grid.to_index(
+            self.origin_mm + x[[0, -1, 0], None] * self.right + y[[0, 0, -1], None] * self.up
+        )
+        return plane_values(volume.values, corner, ends[1], ends[0], (len(y), len(x)))
 
     def ct_image(self, panel: Panel, ct: Volume) -> Markup:
         grey = CT_WINDOW.colours(np.nan_to_num(self.sample(ct), nan=AIR_HU))
@@ -91,18 +81,26 @@ class Slice:
 
     def outline(self, panel: Panel, values: Array, level: float, *kinds: str) -> Markup:
         """Where sampled `values` cross `level`, drawn once in each of `kinds`."""
+        return _paths(panel, self._contours_mm(values, level), kinds)
+
+    def edge(
+        self, panel: Panel, volume: Volume, level: float, *kinds: str, beyond: float = np.nan
+    ) -> Markup:
+        """The same for a volume, which is `beyond` past its ends. Panels share the work."""
+        if (volume, level) not in self._edges:
+            values = np.nan_to_num(self.sample(volume), nan=beyond)
+            self._edges[volume, level] = self._contours_mm(values, level)
+        return _paths(panel, self._edges[volume, level], kinds)
+
+    def _contours_mm(self, values: Array, level: float) -> list[Array]:
         x, y = self._centers_mm
-        lines = contourpy.contour_generator(
-            panel.across(x), panel.down(y), values, line_type="Separate"
-        ).lines(level)
+        lines = contourpy.contour_generator(x, y, values, line_type="Separate").lines(level)
         points = [np.asarray(line) for line in lines if len(line) > 8]
-        data = "".join(path_data(*np.r_[line[:-1:2], line[-1:]].T) for line in points)
-        return group(*(element("path", d=data, kind=f"line {kind}") for kind in kinds))
+        return [np.concatenate([line[:-1:2], line[-1:]]) for line in points]
 
     def region(self, panel: Panel, coverage: Volume) -> Markup:
         """The ROI's edge, light on dark so that it shows on any colour."""
-        values, level = np.nan_to_num(self.sample(coverage)), float(coverage.values.max()) / 2
-        return self.outline(panel, values, level, "halo", "roi")
+        return self.edge(panel, coverage, float(coverage.values.max()) / 2, "halo", "roi", beyond=0)
 
     def cross(self, panel: Panel, point_mm: Array) -> Markup:
         """A point, projected onto the cut."""
@@ -147,6 +145,11 @@ def orthogonal_slices(through_mm: Array, low_mm: Array, high_mm: Array) -> list[
         return Slice(title, origin_mm, unit[right], unit[up], scale(right), scale(up, up == 1))
 
     return [cut("Axial", 2, 0, 1), cut("Coronal", 1, 0, 2), cut("Sagittal", 0, 1, 2)]
+
+
+def _paths(panel: Panel, lines_mm: list[Array], kinds: tuple[str, ...]) -> Markup:
+    data = "".join(path_data(panel.across(line[:, 0]), panel.down(line[:, 1])) for line in lines_mm)
+    return group(*(element("path", d=data, kind=f"line {kind}") for kind in kinds))
 
 
 def _letter(direction: Array) -> str:

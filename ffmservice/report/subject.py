@@ -13,6 +13,7 @@ from ffmservice.geometry.resampling import resample
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.planning.result import Plan
 from ffmservice.report.scales import Scale, multiples, ratio
+from ffmservice.report.slices import Slice, orthogonal_slices
 from ffmservice.report.wording import plain
 
 _SPARE_MM = 22.0
@@ -83,9 +84,12 @@ class Subject:
 
     @functools.cached_property
     def body_points_mm(self) -> Array:
-        """The patient's voxels at about the scan range."""
+        """The ends of each row of the patient's voxels, at about the scan range."""
         grid, (low, high) = self.body.grid, self.plan.summary["scan_range_mm"]
-        points = grid.to_patient(np.argwhere(self.body.values))
+        body = self.body.values
+        surface = body.copy()
+        surface[..., 1:-1] &= ~(body[..., :-2] & body[..., 2:])
+        points = grid.to_patient(np.argwhere(surface))
         near = np.abs(points[:, 2] - (low + high) / 2) <= (high - low) / 2 + _SPARE_MM
         return np.vstack([points[near], self.focus_mm])
 
@@ -94,6 +98,11 @@ class Subject:
         """The lowest and the highest corner of what the maps show."""
         points = self.body_points_mm
         return points.min(axis=0) - _SPARE_MM, points.max(axis=0) + _SPARE_MM
+
+    @functools.cached_property
+    def map_cuts(self) -> list[Slice]:
+        """Axial and coronal. The maps share them, and so their samples."""
+        return orthogonal_slices(self.focus_mm, *self.box_mm)[:2]
 
     @functools.cached_property
     def row(self) -> int:

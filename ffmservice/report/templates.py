@@ -1,5 +1,6 @@
 """The templates in assets/. Their body is well-formed XML, since the PDF is typeset from it."""
 
+import contextlib
 import functools
 import re
 from importlib import resources
@@ -29,6 +30,21 @@ def footer(patient: Patient, digest: str = "") -> str:
     return f"{words} · schedule {digest[:16]}" if digest else words
 
 
+class _Compiled(jinja2.FileSystemBytecodeCache):
+    """Compiling takes as long as drawing. Jinja keeps the result in the user's temporary folder."""
+
+    @classmethod
+    def if_possible(cls) -> "_Compiled | None":
+        try:
+            return cls(pattern="ffmservice-%s.cache")
+        except (OSError, RuntimeError):
+            return None
+
+    def dump_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        with contextlib.suppress(OSError):
+            super().dump_bytecode(bucket)
+
+
 @functools.cache
 def _environment() -> jinja2.Environment:
     def finished(value: Any) -> Any:
@@ -37,6 +53,7 @@ def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("ffmservice.report", "assets"),
         autoescape=True,
+        bytecode_cache=_Compiled.if_possible(),
         undefined=jinja2.StrictUndefined,
         finalize=finished,
         trim_blocks=True,
