@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import subprocess
 
 import numpy as np
@@ -10,6 +11,7 @@ import pydicom
 import pytest
 
 from ffmservice import load_plan
+from ffmservice.cli.commands.compare import print_steps
 from ffmservice.cli.plan_folder import add_rtdose
 from ffmsim.files.patient import write_case
 from tests.planning.rig import thorax
@@ -77,16 +79,44 @@ def test_a_replan_moves_the_isocentre_and_shows_progress_on_a_terminal(planned, 
         with open(main, "rb", buffering=0) as screen, pytest.raises(OSError):
             while chunk := screen.read(65536):
                 shown += chunk
-        assert b"less dose than the conventional scan" in run.stdout.read()
+        assert b"less dose than the shipped protocol" in run.stdout.readline()
     assert b"Drawing the report" in shown
     old, new = (json.loads((f / "summary.json").read_bytes()) for f in (planned[0], tmp_path))
     assert np.subtract(new["isocenter_mm"], old["isocenter_mm"]) == pytest.approx([-4, 0, 0])
 
 
+def test_a_large_budget_reads_as_more_dose_and_a_bare_machine_gets_its_settings(patient, tmp_path):
+    done = ffm("plan", patient, *QUICK, "--device", "none", "--dose-msv", 4, "--out", tmp_path)
+    summary = json.loads((tmp_path / "summary.json").read_bytes())
+    times = summary["effective_dose_msv"] / summary["scans"]["shipped"]["effective_dose_msv"]
+    assert done.stdout.startswith(f"This plan gives {times:.1f} times the dose of the shipped")
+    for absent in ("less dose", "conventional", "Tissues"):
+        assert absent not in done.stdout
+    assert re.search(rf"^Current +{summary['console']['current_ma'][0]:g} mA$", done.stdout, re.M)
+    assert f"ffm verify {tmp_path}" in done.stdout
+    warnings = dict(zip(summary["warning_codes"], summary["warnings"], strict=True))
+    assert warnings["DOSE_ABOVE_PROTOCOL"] in done.stderr
+    held_back = sum(warning not in done.stderr for warning in summary["warnings"])
+    assert re.findall(r"(\d+) notes? on the", done.stdout) == [str(held_back)] * bool(held_back)
+
+
+def test_the_table_of_steps_has_a_row_for_each_device(capsys):
+    def row(device, **steps):
+        listed = [{"name": name, "dose_ratio": ratio} for name, ratio in steps.items()]
+        return {"device": device, "steps": listed, "effective_dose_msv": 3, "shipped_dose_msv": 4}
+
+    print_steps([row("none", shipped=1, short=0.7), row("wedge", shipped=1, short=0.7, moving=0.4)])
+    assert capsys.readouterr().out.splitlines() == [
+        "device  short  moving  as scheduled",
+        "none    70%            75%",
+        "wedge   70%    40%     75%",
+    ]
+
+
 def test_compare_tabulates_the_devices(patient, tmp_path):
     (tmp_path / "quick.json").write_text('{"voxel_mm": 24, "scatter": false}')
     (tmp_path / "slow.toml").write_text("max_speed_mm_per_s = 0.05")
-    devices = "--device", "bowtie,wedge", "--device", "wedge=slow.toml"
+    devices = "--device", "bowtie,wedge", "--device", "wedge=slow.toml", "--see", "Heart"
     done = ffm(
         "compare", patient, *QUICK[:4], "--options", "quick.json", *devices, "--json", cwd=tmp_path
     )
@@ -95,6 +125,9 @@ def test_compare_tabulates_the_devices(patient, tmp_path):
     )
     assert bowtie == pytest.approx(1, abs=2e-3)
     assert bowtie < slow < wedge
+    rows = json.loads(done.stdout)["devices"]
+    assert [len(row["steps"]) for row in rows] == [4, 6, 6]
+    assert all(row["steps"][-1]["dose_ratio"] == row["dose_ratio_to_shipped"] < 1 for row in rows)
 
 
 def test_a_printed_preset_is_a_scanner_file(tmp_path):

@@ -7,6 +7,7 @@ from html.parser import HTMLParser
 
 import numpy as np
 from PIL import Image
+from pypdf import PdfReader
 
 _VOID = {"meta", "link", "input", "br", "img"}
 
@@ -60,6 +61,11 @@ class _Parser(HTMLParser):
         if tag not in _VOID:
             self.open.append(node)
 
+    def handle_startendtag(self, tag, attributes):
+        self.handle_starttag(tag, attributes)
+        if tag not in _VOID:
+            self.open.pop()
+
     def handle_endtag(self, tag):
         assert self.open.pop().tag == tag
 
@@ -77,3 +83,8 @@ def read(path):
 def number(text):
     """The first word of a cell."""
     return float(text.split()[0].replace("−", "-").rstrip("%°"))
+
+
+def sheets(pdf):
+    """The text of each page, with single spaces."""
+    return [" ".join(page.extract_text().split()) for page in PdfReader(io.BytesIO(pdf)).pages]

@@ -1,4 +1,4 @@
-"""report.html of real plans: as a file, in Chromium, and from `ffm report`."""
+"""report.html of real plans: as a file, in Chromium, as a PDF, and from `ffm report`."""
 
 import json
 import re
@@ -12,9 +12,10 @@ from ffmservice import InputError, PlanOptions, load_plan, plan, save_plan, writ
 from ffmservice.geometry.scanner import scanner_preset
 from ffmservice.planning.model.scan_model import ScanModel
 from ffmservice.planning.planner import build_model, plan_model
+from ffmservice.report.pdf import report_pdf
 from ffmsim.phantoms import phantom
 from ffmsim.verification import VerifySettings, verify
-from tests.report.reading import number, read
+from tests.report.reading import number, read, sheets
 from tests.support import ffm, module, tool
 
 NAMES = {
@@ -41,6 +42,9 @@ def scene():
         roi=NAMES["PTV"],
         scanner=scanner_preset("truebeam-thorax").with_protocol(frames=120, frame_rate_hz=2),
         voxel_mm=20,
+        fractions=25,
+        prescription_gy=50,
+        lesion={"diameter_mm": 10, "contrast_hu": 50},
         tissues={NAMES["Heart"]: "heart"},
         limits={"organ_mean_mgy": {NAMES["Heart"]: 50}},
     )
@@ -56,7 +60,7 @@ def wedge(scene):
 def verified(wedge, tmp_path_factory):
     folder = tmp_path_factory.mktemp("report") / "plan"
     save_plan(wedge, folder)
-    settings = VerifySettings(repeats=4, pixel_mm=10, histories=10_000, baselines=())
+    settings = VerifySettings(repeats=4, pixel_mm=10, histories=10_000, baselines=("shipped",))
     verify(wedge, settings).save(folder)
     write_report(wedge, folder / "report.html")
     return folder
@@ -77,15 +81,26 @@ def drawn(made, folder):
     return read(folder / "report.html")
 
 
+def tiles(section):
+    return {
+        tile.all("dt")[0].text: number(tile.all("dd")[0].text)
+        for tile in section.all("dl", "tiles")[0].all("div")
+    }
+
+
+def sections(page):
+    return [each.attributes["id"] for each in page.all("section")]
+
+
 def as_printed(value):
     """Three significant digits."""
     return pytest.approx(value, rel=5.1e-3)
 
 
 def test_the_verdict_comes_first_and_the_signature_last(page, wedge):
-    assert [each.attributes["id"] for each in page.all("section")] == [
-        *("verdict", "anatomy", "sinograms", "beam", "maps", "organs"),
-        *("verification", "provenance", "signature"),
+    assert sections(page) == [
+        *("verdict", "settings", "organs", "course", "modulator", "maps", "anatomy"),
+        *("sinograms", "beam", "verification", "method", "provenance", "signature"),
     ]
     assert page["signature"]["digest"].text == wedge.schedule.digest
     assert "Approved" in page["signature"].text
@@ -109,19 +124,22 @@ def test_the_tiles_and_the_measured_gain_are_the_files(page, verified):
     summary, measured = (
         json.loads((verified / name).read_text()) for name in ("summary.json", "verification.json")
     )
-    tiles = {
-        tile.all("dt")[0].text: number(tile.all("dd")[0].text)
-        for tile in page.all("dl", "tiles")[0].all("div")
+    assert tiles(page["verdict"]) == {
+        "Effective dose given": as_printed(summary["effective_dose_msv"]),
+        "Noise in the ROI": as_printed(summary["scans"]["plan"]["roi_noise_hu"]),
+        "Dose at equal noise": round(100 * summary["dose_ratio_to_shipped"]),
+        "The same, measured": round(100 * measured["measured_dose_ratio_to_shipped"]),
     }
-    assert tiles == {
+    assert tiles(page["modulator"]) == {
         "Predicted gain": round(summary["gain"]["conventional"], 2),
         "Measured gain": round(measured["measured_gain"], 2),
         "Effective dose": as_printed(summary["effective_dose_msv"]),
         "Predicted noise": as_printed(summary["scans"]["plan"]["noise_hu"]),
     }
-    ours, theirs = page["verification"].rows
-    assert number(ours[2]) == as_printed(measured["scans"]["plan"]["roi_noise_hu"])
-    assert number(ours[3]) == round(measured["bias_hu"]["plan"], 1)
+    ours, theirs, shipped = page["verification"].rows
+    assert number(shipped[-1]) == round(1 / measured["measured_dose_ratio_to_shipped"], 2)
+    assert number(ours[3]) == as_printed(measured["scans"]["plan"]["roi_noise_hu"])
+    assert number(ours[4]) == round(measured["bias_hu"]["plan"], 1)
     interval = "{:.2f} ({:.2f} to {:.2f})".format(measured["measured_gain"], *measured["interval"])
     assert theirs[-1] == interval
     assert len(page["reconstructions"].all("image", "cells")) == 5
@@ -133,12 +151,117 @@ def test_every_organ_is_listed_with_the_summarys_doses(page, wedge):
     shown = {row[0].removesuffix(" limit 50 mGy"): row[2:5] for row in rows}
     assert {"lungs", "breasts", NAMES["Heart"]} <= set(shown)
     for organ in scans["plan"]["organ_doses_mgy"]:
-        doses = [scans[name]["organ_doses_mgy"][organ] for name in SCANS[:3]]
+        doses = [
+            scans[name]["organ_doses_mgy"][organ] for name in ("plan", "shipped", "conventional")
+        ]
         if cells := shown.get(organ.replace("_", " ")):
             assert list(map(number, cells)) == as_printed(doses)
         else:
             assert organ.replace("_", " ") in caption
             assert max(doses) <= 1.01 * number(caption.partition("Below")[2])
+
+
+def test_the_bars_are_the_steps(page, wedge):
+    steps, bars = wedge.summary["steps"], page["steps"].all("g", "step")
+    widths = np.array([float(bar.all("rect")[1].attributes["width"]) for bar in bars])
+    assert widths / widths[0] == pytest.approx([step["dose_ratio"] for step in steps], abs=1e-3)
+    for step, bar in zip(steps, bars, strict=True):
+        assert bar.text.startswith(f"{step['name'].capitalize()} {step['dose_ratio']:.0%}")
+
+
+def test_the_course_and_the_method_are_the_summarys(page, wedge):
+    summary = wedge.summary
+    _, ours, theirs, share = page["course"].rows[0]
+    peaks_gy = [25 * summary["scans"][name]["peak_dose_mgy"] / 1000 for name in ("plan", "shipped")]
+    assert [number(ours), number(theirs)] == as_printed(peaks_gy)
+    assert number(share) == round(100 * peaks_gy[0] / 50, 1)
+    assert "below TG-180’s threshold of 2.5 Gy" in page["verdict"].text
+    method = page["method"].text
+    assert number(method.partition("d′ is")[2].replace(",", " ")) == as_printed(
+        summary["detectability"]["d_prime"]
+    )
+    assert f"more than {summary['bound_gain']:.2f}" in method
+    assert f"scatter at the detector ({summary['scans']['plan']['scatter_share']:.0%}" in method
+
+
+@pytest.fixture(scope="module")
+def unmodified(scene):
+    options = scene.options.changed(device="none", search_protocol=True, search_kvp=(100,))
+    return plan_model(ScanModel(scene.transport, scene.acquisition, options))
+
+
+def test_without_a_modulator_the_shipped_scan_is_the_only_baseline(unmodified, tmp_path):
+    page = drawn(unmodified, tmp_path)
+    assert unmodified.summary["gain"]["conventional"] < 1
+    assert page["verdict"].all("div", "better")
+    assert "conventional" not in page.all("main")[0].text.lower()
+    assert not {"modulator", "sinograms", "beam"} & set(sections(page))
+    assert "Plan ÷ shipped" in page["dose"].text
+
+
+def test_the_settings_sheet_is_the_schedule(unmodified, tmp_path):
+    page, program = drawn(unmodified, tmp_path), unmodified.program
+    rows = {name: (ours, theirs) for name, ours, theirs in page["console"].rows}
+    protocol = program.acquisition.scanner.protocol
+    assert [number(each) for each in rows["Voltage"]] == [protocol.kvp, 125]
+    assert [number(each) for each in rows["Current"]] == [program.current_ma[0], 15]
+    assert number(rows["Pulse"][0]) == program.pulse_ms[0]
+    # A TrueBeam's kV source lies 90° behind its gantry.
+    assert number(rows["Gantry start"][0]) == (protocol.start_angle_deg + 90) % 360
+    assert f"after {abs(protocol.arc_deg):g}°" in rows["Gantry stop"][0]
+    blades_cm = [number(word) for word in re.findall(r"[+−][\d.]+", rows["Blades"][0])]
+    assert 10 * np.array(blades_cm) == pytest.approx(program.acquisition.field_mm, abs=1)
+    marked = [cell.text for cell in page["console"].all("td", "changed")]
+    assert marked == [ours for ours, theirs in rows.values() if ours != theirs] != []
+    less = unmodified.summary["field_of_view"]["shows_less_of"]
+    assert [number(row[1]) for row in page["unseen"].rows] == [
+        round(100 * each["share"]) for each in less[:6]
+    ]
+
+    start, (room, _) = page["source-path"].all("circle")[0], page["field"].all("image")
+    right, down = (
+        float(start.attributes[f"c{axis}"])
+        - float(room.attributes[axis])
+        - float(room.attributes[side]) / 2
+        for axis, side in (("x", "width"), ("y", "height"))
+    )
+    drawn_deg = np.degrees(np.arctan2(right, -down))
+    assert np.cos(np.radians(drawn_deg - protocol.start_angle_deg)) > 0.999
+
+
+def test_a_plan_without_the_keys_of_later_releases_still_draws(verified, tmp_path):
+    made = load_plan(verified)
+    later = "steps dose_ratio_to_shipped console course field_of_view detectability bound_gain"
+    for key in (*later.split(), "task", "noise_model", "warning_codes"):
+        del made.summary[key]
+    del made.summary["gain"]["shipped"], made.summary["scans"]["shipped"]
+    for scan in made.summary["scans"].values():
+        del scan["scatter_share"], scan["electronic_share"]
+    page = drawn(made, tmp_path)
+    assert "than the conventional scan" in page["verdict"].all("h2")[0].text
+    assert "shipped" not in page.all("main")[0].text.lower()
+    assert page["verdict"].all("h2")[0].text in sheets(report_pdf(made))[0]
+
+
+def test_the_pdf_says_all_that_the_page_says(page, wedge, verified):
+    texts = sheets(report_pdf(wedge, verified_in=verified))
+    assert page["verdict"].all("h2")[0].text in texts[0]
+    assert "Moving device" in texts[0]
+    assert texts[1].startswith("Settings sheet") and "no longer shows" in texts[1]
+    assert texts[2].startswith("Organ doses")
+    footer = f"schedule {wedge.schedule.digest[:16]}"
+    assert all(footer in text for text in texts)
+    whole = "".join("".join(texts).split())
+    for tag in ("h2", "h3", "p", "li", "dd", "th", "td", "figcaption"):
+        for each in page.all(tag):
+            assert "".join(each.text.split()) in whole
+
+
+def test_the_command_writes_the_same_pdf_as_the_library(unmodified, tmp_path):
+    save_plan(unmodified, tmp_path)
+    done = ffm("report", tmp_path, "--pdf")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert (tmp_path / "report.pdf").read_bytes() == report_pdf(unmodified)
 
 
 def test_names_stay_text(page):
@@ -193,7 +316,7 @@ def halved(verified, tmp_path_factory):
 
 def test_without_a_verification_it_says_so(halved):
     assert "No simulated scan has verified" in halved["verdict"].text
-    assert "verification" not in [each.attributes["id"] for each in halved.all("section")]
+    assert "verification" not in sections(halved)
 
 
 @pytest.mark.parametrize(
@@ -325,8 +448,10 @@ def test_the_slider_turns_the_beam_and_shows_that_views_profile(tab, wedge):
 
 
 def test_it_fits_the_page_in_print_and_on_a_phone(tab):
-    sheets = re.findall(rb"/Type /Page\b", tab.pdf(format="A4"))
-    assert 5 <= len(sheets) <= 8
+    printed = sheets(tab.pdf(format="A4"))
+    (settings,) = (text for text in printed if "Settings sheet" in text)
+    assert "no longer shows" in settings and "Organ doses" not in settings
+    assert 7 <= len(printed) <= 10
     for media, width in (("print", 695), ("screen", 390)):
         tab.emulate_media(media=media)
         tab.set_viewport_size({"width": width, "height": 900})

@@ -61,12 +61,30 @@ def test_a_batch_resumes_where_it_was_killed_and_keeps_what_is_done(cohort, tmp_
     ]
     gain = planned.plan.summary["gain"]["conventional"]
     assert float(rows[0]["gain_conventional"]) == pytest.approx(gain, rel=1e-5)
+    ratio = planned.plan.summary["dose_ratio_to_shipped"]
+    for column in ("dose_ratio_to_shipped", "step_moving_device"):
+        assert float(rows[0][column]) == pytest.approx(ratio, rel=1e-5)
 
     changed = cohort(("=1+1", "PTV"), ("Zoë", "Heart"))
     assert json.loads(ffm(*changed, "--json").stdout)[1]["reason"] == "OUTPUT_EXISTS"
     assert ffm(*changed, "--overwrite").returncode == 0
     assert results(tmp_path)[1]["gain_conventional"] != rows[1]["gain_conventional"]
     assert first.stat().st_mtime_ns == written
+
+
+def test_a_row_sets_the_whole_scans_options_as_a_spreadsheet_writes_them(tmp_path):
+    lines = [
+        "Name;Input;Search protocol;See;Task;Noise model;Goal;Fractions;Prescription Gy",
+        "a;x;No;Spinal cord | body;Soft tissue;Quantum;Least dose;28;50,4",
+        "b;x;;;;;;;",
+    ]
+    (tmp_path / "cohort.csv").write_text("\n".join(lines))
+    defaults = {**DEFAULTS, "search_protocol": True, "task": "bone"}
+    a, b = (entry.options for entry in read_manifest(tmp_path / "cohort.csv", defaults))
+    assert (a.search_protocol, a.see, a.task) == (False, ("Spinal cord", "body"), "soft-tissue")
+    assert (a.noise_model, a.goal) == ("quantum", "least-dose")
+    assert (a.fractions, a.prescription_gy) == (28, 50.4)
+    assert (b.search_protocol, b.see, b.task, b.fractions) == (True, (), "bone", None)
 
 
 @pytest.mark.parametrize(
@@ -77,6 +95,8 @@ def test_a_batch_resumes_where_it_was_killed_and_keeps_what_is_done(cohort, tmp_
         ("name,input,devise\na,x,wedge", "UNKNOWN_KEY", "Did you mean 'device'"),
         ("name,input,device\na,x,wegde", "UNKNOWN_DEVICE", "line 2"),
         ("name,input,scanner\na,x,linac", "UNKNOWN_SCANNER", "line 2"),
+        ("name,input,search_protocol\na,x,perhaps", "SETTINGS_INVALID", "line 2.*search_protocol"),
+        ("name,input,fractions\na,x,many", "TABLE_INVALID", "line 2: fractions"),
     ],
 )
 def test_a_bad_manifest_is_refused_before_any_planning(tmp_path, text, reason, words):

@@ -106,11 +106,11 @@ def command(
         ),
     )
     print("\nDose over the shipped protocol's. Each step is at equal noise in the ROI.")
-    _print_steps(rows)
+    print_steps(rows)
     print_main_warnings(summaries, "the output of --json")
 
 
-def _print_steps(rows: list[dict[str, Any]]) -> None:
+def print_steps(rows: list[dict[str, Any]]) -> None:
     """A device's last step is its plan."""
     ratios = [{step["name"]: step["dose_ratio"] for step in row["steps"][1:]} for row in rows]
     names = list(dict.fromkeys(name for each in sorted(ratios, key=len)[::-1] for name in each))
