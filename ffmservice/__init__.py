@@ -1,7 +1,7 @@
 """Plans the X-ray fluence of a CT scan ray by ray. See docs/python.md.
 
-The names here, and those that docs/plugins.md lists, are the public interface. Each is imported
-on first use, so that the command line starts at once.
+The names here, and the others in docs/reference/python.md, are the public interface. Each is
+imported on first use, so that the command line starts at once.
 """
 
 import importlib

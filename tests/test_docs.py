@@ -1,5 +1,8 @@
-"""The examples run, and the manual's links and options are real."""
+"""The examples run, the manual's links are real, and the public names are described."""
 
+import ast
+import inspect
+import pkgutil
 import re
 import runpy
 import tomllib
@@ -10,6 +13,7 @@ import ffmservice
 from tests.support import ROOT
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+PUBLIC = re.findall(r"^::: (.*)", (ROOT / "docs/reference/python.md").read_text("utf-8"), re.M)
 
 
 def printed_numbers(example, capsys):
@@ -43,6 +47,30 @@ def test_every_public_name_exists_and_is_in_the_manual():
     for name in ffmservice.__all__:
         assert getattr(ffmservice, name).__name__ == name
         assert f"`{name}" in text
+        assert f"ffmservice.{name}" in PUBLIC
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if not name.endswith(".Array")])
+def test_a_public_name_states_its_arguments_and_result(name):
+    thing = pkgutil.resolve_name(name)
+    text = inspect.cleandoc(thing.__doc__)
+    if inspect.isclass(thing):
+        assert not text.startswith(f"{thing.__name__}("), "dataclass made this docstring"
+        for member in ast.parse(inspect.getsource(thing)).body[0].body:
+            if isinstance(member, ast.FunctionDef) and not member.name.startswith("_"):
+                assert ast.get_docstring(member), member.name
+        return
+    signature = inspect.signature(thing)
+    assert re.findall(r"^    \**([a-z_]+):", text, re.M) == list(signature.parameters)
+    assert signature.return_annotation is None or re.search("^(Returns|Yields):", text, re.M)
+
+
+@pytest.mark.parametrize("name", ["PlanOptions", "Limits", "Prior", "Lesion", "CouchPose"])
+def test_every_option_is_described(name):
+    body = ast.parse(inspect.getsource(getattr(ffmservice, name))).body[0].body
+    for field, after in zip(body, [*body[1:], None], strict=True):
+        if isinstance(field, ast.AnnAssign):
+            assert isinstance(after, ast.Expr), field.target.id
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())

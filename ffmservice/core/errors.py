@@ -8,7 +8,13 @@ _MOST_CHOICES_SHOWN = 60
 
 
 class FfmError(Exception):
-    """A failure whose message names the cause and, where there is one, the remedy."""
+    """A failure whose message names the cause and, where there is one, the remedy.
+
+    Args:
+        reason: A stable code in capitals, such as UNKNOWN_ROI, for programs to match on.
+        message: The cause and the remedy in words, which may change.
+        **metadata: Details, such as the name at fault. Each is kept as text.
+    """
 
     def __init__(self, reason: str, message: str, **metadata: object) -> None:
         super().__init__(message)

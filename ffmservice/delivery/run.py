@@ -147,8 +147,17 @@ def run_delivery(
 def stop_delivery(link: Link, record: DeliveryRecord, schedule: Schedule) -> DeliveryRecord:
     """Cancel a delivery, or free the device from one that is only prepared.
 
-    The arguments, result and errors are those of `recover_delivery`. But a PREPARED record is taken
-    at its word, so it ends as STOPPED even if the controller does not answer.
+    Args:
+        link: The controller.
+        record: The delivery's latest record, which is left unchanged.
+        schedule: The schedule that it was prepared with.
+
+    Returns:
+        The completed record, as from `recover_delivery`. But a PREPARED record is believed, so it
+        ends as STOPPED even if the controller does not answer.
+
+    Raises:
+        InputError: The record is another schedule's (RECORD_MISMATCH), or of an unknown format.
     """
     return _settled_copy(link, record, schedule, _CANCELLED)
 

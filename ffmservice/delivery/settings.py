@@ -29,10 +29,14 @@ class LinkSettings(Settings):
     """One controller. Anything but loopback needs `ca`, and a token or a client certificate."""
 
     address: str
+    """The controller's HOST:PORT."""
     ca: Path | None = None
+    """The authority that signed the controller's certificate. It turns TLS on."""
     cert: Path | None = None
+    """The client's certificate, which needs `key`."""
     key: Path | None = None
     token_file: Path | None = None
+    """A file with a bearer token."""
     lease_s: Annotated[float, Field(ge=0.2, le=60)] = 2.0
     """The controller stops the beam if it hears no heartbeat for this long."""
     hold_s: Annotated[float, Field(ge=0.2, le=3600)] = 300.0

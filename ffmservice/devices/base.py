@@ -38,6 +38,7 @@ class Beam:
 
     @property
     def fan_rad(self) -> Array:
+        """[columns]: the fan angle of each cell's centre."""
         return (self.fan_edges_rad[1:] + self.fan_edges_rad[:-1]) / 2
 
 
@@ -55,7 +56,12 @@ SettingsT = TypeVar("SettingsT", bound=DeviceSettings)
 
 
 class Device(ABC, Generic[SettingsT]):
-    """A modulator mounted on a scanner. Its methods must not change it."""
+    """A modulator mounted on a scanner. Its methods must not change it.
+
+    Args:
+        settings: The device's own checked settings.
+        scanner: The scanner that it is mounted on.
+    """
 
     name: ClassVar[str]
     summary: ClassVar[str]
@@ -78,14 +84,23 @@ class Device(ABC, Generic[SettingsT]):
 
     @abstractmethod
     def levels(self, controls_mm: Array, beam: Beam) -> Array:
-        """[n, axes] to [n, rows, columns]; rows may be 1 if the level is the same in all."""
+        """[n, rows, columns]: the level in each cell of `beam`, for `controls_mm` [n, axes].
+
+        There may be one row, if the level is the same in all.
+        """
 
     @abstractmethod
     def transmission(self, levels: Array, energies_kev: Array) -> Array:
-        """[levels, energies]: the share of photons that pass, before any calibration."""
+        """[levels, energies]: the share of photons that pass `levels` at `energies_kev`.
+
+        It is the model's, before any calibration.
+        """
 
     def jacobian(self, controls_mm: Array, beam: Beam) -> Array:
-        """[n, rows, columns, axes]: the slope of `levels`; n may be 1 if it is constant."""
+        """[n, rows, columns, axes]: the slope of `levels` in `beam`, at `controls_mm`.
+
+        n may be 1 if the slope is constant.
+        """
         slopes = []
         for index, axis in enumerate(self.axes):
             step = np.zeros(len(self.axes))
@@ -95,7 +110,10 @@ class Device(ABC, Generic[SettingsT]):
         return np.stack(slopes, axis=-1)
 
     def starts(self, target: Target, beam: Beam) -> list[Array]:
-        """Controls [views, axes] to descend from. Override this if there are local minima."""
+        """Controls [views, axes] to descend from, given the `target` on the cells of `beam`.
+
+        Override this if there are local minima.
+        """
         middle = [(axis.min_mm + axis.max_mm) / 2 for axis in self.axes]
         return [np.tile(middle, (len(target.noise), 1))]
 
@@ -123,12 +141,14 @@ class LinearDevice(Device[SettingsT]):
 
     @abstractmethod
     def basis(self, beam: Beam) -> Array:
-        """[rows or 1, columns, axes]: the level that one mm of each control adds."""
+        """[rows or 1, columns, axes]: the level that one mm of each control adds in `beam`."""
 
     def levels(self, controls_mm: Array, beam: Beam) -> Array:
+        """`controls_mm` times the `basis` of `beam`."""
         return np.tensordot(controls_mm, self._basis_of(beam), axes=(1, 2))
 
     def jacobian(self, controls_mm: Array, beam: Beam) -> Array:
+        """The `basis` of `beam`, whatever `controls_mm` are."""
         return self._basis_of(beam)[None]
 
     def _basis_of(self, beam: Beam) -> Array:

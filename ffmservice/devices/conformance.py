@@ -49,7 +49,14 @@ def require(holds: object, otherwise: str) -> None:
 
 
 def check_model(device: Device[Any]) -> list[Finding]:
-    """Every rule for a model, on the scanner that `device` is mounted on."""
+    """Check every rule for a device's model.
+
+    Args:
+        device: The model, on the scanner that it is to be tried on.
+
+    Returns:
+        A finding for each rule, whose `verdict` is pass, fail or untested.
+    """
     checks = _settings, _levels, _independence, _cells, _transmission, _jacobian, _starts, _motion
     return [finding(check, device) for check in checks]
 

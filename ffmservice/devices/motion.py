@@ -26,7 +26,11 @@ def move_time_s(protocol: Protocol) -> float:
 
 @dataclass(frozen=True)
 class Axis:
-    """One control. Its positions are `min_mm` plus a whole number of steps."""
+    """One control. Its positions are `min_mm` plus a whole number of steps.
+
+    Raises:
+        InputError: The range holds no step, or a speed is not above zero (SETTINGS_INVALID).
+    """
 
     name: str
     min_mm: float
@@ -52,11 +56,13 @@ class Axis:
 
     @property
     def steps(self) -> int:
+        """How many steps the range holds."""
         return math.floor((self.max_mm - self.min_mm) / self.step_mm + _SLACK)
 
     def frame_steps(self, protocol: Protocol) -> tuple[float, float]:
-        """The most steps down, and up, between two frames; 1/k if one step takes k frames.
+        """The most steps down, and up, between two frames of `protocol`.
 
+        It is 1/k if one step takes k frames.
         Under a pulsed beam each move starts and ends at rest, in the gap between two pulses.
         """
         fall, rise = (
@@ -66,7 +72,7 @@ class Axis:
         return _whole(fall), _whole(rise)
 
     def frame_bend_mm(self, protocol: Protocol) -> float:
-        """The largest second difference of the path over frames, before rounding to steps."""
+        """The path's largest second difference over the frames of `protocol`, before rounding."""
         if not is_continuous(protocol):
             return math.inf
         return self.max_acceleration_mm_per_s2 / protocol.frame_rate_hz**2

@@ -11,9 +11,17 @@ from ffmservice.devices.motion import limit_moves
 def cheapest_path(
     costs: Array, grids_mm: Sequence[Array], fall_mm: Array, rise_mm: Array, stiffness: Array
 ) -> Array:
-    """[views, axes], for `costs` [views, *grid sizes] on evenly spaced grids, one for each axis.
+    """The path over the views with the least total cost, within the speed limits.
 
-    Between views an axis moves within its limits, and pays its `stiffness` times the move squared.
+    Args:
+        costs: An array of (views, *grid sizes), with the cost of each position in each view.
+        grids_mm: The evenly spaced positions of each axis.
+        fall_mm: The largest move down of each axis, between two views.
+        rise_mm: The largest move up.
+        stiffness: For each axis, the price of a move is this times the move squared.
+
+    Returns:
+        The positions, as an array of (views, axes).
     """
     spacings_mm = np.array([grid[1] - grid[0] for grid in grids_mm])
     prices = (stiffness * spacings_mm**2).tolist()

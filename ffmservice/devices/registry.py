@@ -48,7 +48,20 @@ def device_settings(name: str, values: Mapping[str, Any] | None = None) -> Devic
 def create_device(
     name: str, scanner: Scanner, settings: Mapping[str, Any] | None = None
 ) -> Device[Any]:
-    """Mount the device called `name` on `scanner`."""
+    """Mount an installed device on a scanner.
+
+    Args:
+        name: One that `ffm devices` lists.
+        scanner: The scanner.
+        settings: The keys of the device's settings file; by default none.
+
+    Returns:
+        The device's model.
+
+    Raises:
+        InputError: There is no such device (UNKNOWN_DEVICE), its plugin fails (DEVICE_UNAVAILABLE),
+            or a setting is wrong.
+    """
     point = _entry_point(name)
     with _blaming(point):
         device_type = _load(point)

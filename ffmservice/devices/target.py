@@ -23,7 +23,10 @@ class Target:
     """[axes]: the largest moves from one view to the next."""
 
     def view_costs(self, transmissions: Array) -> Array:
-        """[views, n]: the cost of each profile [n, rows or 1, columns] at its best tube current."""
+        """[views, n]: the cost of each of `transmissions` [n, rows or 1, columns].
+
+        Each is taken at its best tube current.
+        """
         noise, dose, least = self.noise, self.dose, self.least_share
         if transmissions.shape[1] == 1:
             noise, dose, least = noise.sum(axis=1), dose.sum(axis=1), least.max(axis=1)

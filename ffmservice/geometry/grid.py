@@ -28,7 +28,10 @@ class Grid:
         center_mm: ArrayLike = (0.0, 0.0, 0.0),
         axes: ArrayLike = ((0, 0, 1), (0, 1, 0), (1, 0, 0)),
     ) -> "Grid":
-        """A grid about `center_mm` (x, y, z). `spacing_mm` and unit `axes` go in index order."""
+        """A grid of `shape` whose middle is at `center_mm` (x, y, z).
+
+        `spacing_mm` and the unit `axes` go in index order.
+        """
         steps = np.asarray(axes, float).T * np.asarray(spacing_mm, float)
         affine = np.eye(4)
         affine[:3, :3] = steps
@@ -37,7 +40,7 @@ class Grid:
 
     @classmethod
     def enclosing(cls, points_mm: Array, spacing_mm: ArrayLike, axes: ArrayLike) -> "Grid":
-        """The smallest grid along the orthonormal `axes` whose voxels hold all the points."""
+        """The smallest grid of `spacing_mm` along the orthonormal `axes` that holds `points_mm`."""
         directions = np.asarray(axes, float)
         along = points_mm.reshape(-1, 3) @ directions.T
         low, high = along.min(axis=0), along.max(axis=0)
@@ -57,14 +60,15 @@ class Grid:
 
     @property
     def voxel_volume_mm3(self) -> float:
+        """The volume of one voxel."""
         return abs(float(np.linalg.det(self.affine[:3, :3])))
 
     def to_patient(self, indices: ArrayLike) -> Array:
-        """[..., 3] fractional indices to points."""
+        """The points [..., 3] at the fractional `indices` [..., 3]."""
         return np.asarray(np.asarray(indices) @ self.affine[:3, :3].T + self.affine[:3, 3])
 
     def to_index(self, points_mm: ArrayLike) -> Array:
-        """[..., 3] points to fractional indices."""
+        """The fractional indices [..., 3] of `points_mm` [..., 3]."""
         inverse = np.linalg.inv(self.affine)
         return np.asarray(np.asarray(points_mm) @ inverse[:3, :3].T + inverse[:3, 3])
 

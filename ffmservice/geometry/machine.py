@@ -1,4 +1,4 @@
-"""What a machine can do, whichever protocol it runs. See docs/machines.md."""
+"""What a machine can do, whichever protocol it runs. See docs/whole-scan.md."""
 
 from typing import Annotated, Literal, Self
 

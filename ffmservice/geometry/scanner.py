@@ -108,6 +108,7 @@ class Scanner(Settings):
 
     @property
     def magnification(self) -> float:
+        """From the isocentre to the detector."""
         return self.source_detector_mm / self.source_axis_mm
 
     @property
@@ -153,8 +154,10 @@ class Scanner(Settings):
         return self.highest_current_ma * self.protocol.pulse_ms / 1000
 
     def collimated_mm(self, low_mm: float, high_mm: float) -> tuple[float, float]:
-        """The shortest field that the collimator can give and that covers these heights, or else
-        the longest."""
+        """The shortest field that the collimator can give from `low_mm` to `high_mm`.
+
+        If none covers those heights, it is the longest.
+        """
         half_mm = self.beam_length_mm / 2
         if self.fan and (lengths_mm := sorted(self.fan[1].cassettes_mm.values())):
             wanted_mm = 2 * min(half_mm, max(-low_mm, high_mm)) - 0.01
@@ -185,7 +188,7 @@ class Scanner(Settings):
         return Settings.digest(self.model_copy(update={"protocol": protocol, "machine": None}))
 
     def with_protocol(self, **changes: float) -> "Scanner":
-        """This scanner with some values of its protocol replaced."""
+        """This scanner with the values of its protocol replaced that `changes` names."""
         return self.changed(protocol=self.protocol.changed(**changes))
 
     @model_validator(mode="after")
@@ -239,7 +242,17 @@ def scanner_names() -> list[str]:
 
 
 def scanner_preset(name: str) -> Scanner:
-    """A preset by name. This never opens a file that the caller names."""
+    """A preset by name. This never opens a file that the caller names.
+
+    Args:
+        name: One that `ffm scanners` lists, in any letter case.
+
+    Returns:
+        The scanner, with its protocol and its machine.
+
+    Raises:
+        InputError: There is no such preset (UNKNOWN_SCANNER).
+    """
     return Scanner.parse(tomllib.loads(preset_text(name)), name)
 
 
@@ -253,7 +266,18 @@ def preset_text(name: str) -> str:
 
 
 def load_scanner(name_or_path: str | Path) -> Scanner:
-    """A preset by name, or the user's own settings file."""
+    """A preset by name, or the user's own settings file.
+
+    Args:
+        name_or_path: A preset's name, or a file such as `ffm scanners NAME` prints.
+
+    Returns:
+        The checked scanner.
+
+    Raises:
+        InputError: There is no such preset (UNKNOWN_SCANNER), the file cannot be read
+            (FILE_UNREADABLE), or no real scanner has its values (SETTINGS_INVALID).
+    """
     path = Path(name_or_path)
     if path.suffix.lower() in (".toml", ".json") or path.is_file():
         check_plausible(scanner := Scanner.read(path))

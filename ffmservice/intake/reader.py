@@ -24,8 +24,19 @@ def read_case(
 ) -> Case:
     """Read one patient from files, folders and zips. See docs/inputs.md.
 
-    `masks` gives structures as image files, by name. Raises `InputError` for whatever cannot be
-    read rightly, or needs a choice that `selection` does not make.
+    Args:
+        inputs: DICOM, or a CT as NIfTI, NRRD or MetaImage.
+        selection: The choices that the files leave open, and what a pilot's files do not state.
+        sensitivity: A file with your own sensitivity map.
+        masks: Image files, by the name of the structure that each holds.
+        progress: Called with a stage and the share that is done. If it raises, the work ends.
+
+    Returns:
+        The pilot, with the structures and isocentres in its frame of reference.
+
+    Raises:
+        InputError: Something cannot be read rightly, or needs a choice that `selection` does not
+            make.
     """
     with open_catalog(inputs, part(progress, 0.0, 0.15)) as catalog:
         loading = part(progress, 0.15, 1.0)

@@ -20,15 +20,19 @@ class Selection(Settings):
     structure_sets: tuple[str, ...] = ()
     """RTSTRUCT and SEG objects; if any is named, no other is read."""
     rt_plan: str | None = None
+    """The RT plan with the isocentre."""
     registration: str | None = None
+    """The rigid REG to apply."""
     patient_position: str | None = None
     """Such as HFS, for files that lack it or have it wrong."""
     allow_different_patients: bool = False
+    """Whether to mix files whose patient ID or name differs."""
     image_files_frame: Literal["planning", "pilot"] = "planning"
     """Whose coordinates NIfTI, NRRD and MetaImage files are in, where the two differ."""
     mask_labels: dict[str, int] = Field(default_factory=dict)
     """By a mask's name, the value that marks it in a file of several labels."""
     pilot: PilotSettings = Field(default_factory=PilotSettings)
+    """What the pilot's files leave out: the keys of `--pilot-set`."""
 
     @field_validator("series", "planning_series", "rt_plan", "registration", mode="before")
     @classmethod

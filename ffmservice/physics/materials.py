@@ -53,7 +53,17 @@ class Material:
 
 @functools.cache
 def material(name: str) -> Material:
-    """An element by its symbol, or a compound by its NIST name, such as "Water, Liquid"."""
+    """An element or a compound, from xraylib's tables.
+
+    Args:
+        name: An element's symbol, or a compound's NIST name, such as "Water, Liquid".
+
+    Returns:
+        Its density and its composition.
+
+    Raises:
+        InputError: The name is neither (UNKNOWN_MATERIAL).
+    """
     compounds = {known.casefold(): known for known in xraylib.GetCompoundDataNISTList()}
     if name.casefold() in compounds:
         data = xraylib.GetCompoundDataNISTByName(compounds[name.casefold()])

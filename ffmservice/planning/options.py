@@ -34,19 +34,21 @@ class Limits(Settings):
     """Constraints beside the effective dose. A name is a structure's, or a tissue's."""
 
     organ_mean_mgy: _Amounts = Field(default_factory=dict)
-    """The highest mean dose of each."""
+    """The highest mean dose of each structure or tissue."""
     voxel_max_mgy: _Amounts = Field(default_factory=dict)
-    """The name "body" stands for the whole patient."""
+    """The highest dose of any voxel in each. The name "body" stands for the whole patient."""
     total_mas: PositiveFloat | None = None
     """The tube's highest load."""
     total_photons: PositiveFloat | None = None
     """The most photons that may leave the device."""
     min_bin_share: Annotated[float, Field(ge=0, le=1)] = 0.0
+    """The least fluence of each bin, as a share of the open beam at full current."""
     max_bin_share: Annotated[float, Field(gt=0, le=1)] = 1.0
-    """Each bin's fluence, as a share of the open beam at full current."""
+    """The most fluence of each bin, in the same measure."""
     floor_photons_per_mm2: NonNegativeFloat | None = None
+    """The fewest counts at the detector in one frame; by default the scanner's floor."""
     ceiling_photons_per_mm2: PositiveFloat | None = None
-    """At the detector, in one frame. The floor defaults to the scanner's."""
+    """The most counts at the detector in one frame."""
 
 
 class Prior(Settings):
@@ -66,6 +68,7 @@ class Lesion(Settings):
     """A sphere whose detectability d′ is reported, and which the goal `detectability` serves."""
 
     diameter_mm: Annotated[float, Field(ge=2, le=100)]
+    """Of the sphere."""
     contrast_hu: Annotated[float, Field(ge=-3000, le=3000)]
     """Against its surroundings, at 70 keV, in the material of the plan's `task`."""
     center_mm: tuple[float, float, float] | None = None
@@ -114,7 +117,7 @@ class PlanOptions(Settings):
     limits: Limits = Limits()
     """Constraints beside the budget."""
     prior: Prior = Prior()
-    """What is known of the image; it needs `refine`."""
+    """What is known of the image. All but its `relative_precision` needs `refine`."""
     search_arc_start: bool = False
     """Also choose where a short arc starts."""
     search_kvp: tuple[PositiveFloat, ...] = Field(default=(), max_length=12)
@@ -167,10 +170,12 @@ class PlanOptions(Settings):
 
     @property
     def planned_reconstruction(self) -> Reconstruction:
+        """`reconstruction`, with its default filled in."""
         return self.reconstruction or ("statistical" if self.refine else "stock")
 
     @property
     def searches(self) -> bool:
+        """Whether any part of the protocol is to be chosen."""
         return bool(self.search_protocol or self.modes or self.search_arc_start or self.search_kvp)
 
     @property
@@ -181,6 +186,7 @@ class PlanOptions(Settings):
 
     @property
     def table(self) -> HounsfieldTable:
+        """`hounsfield_table`, or the built-in one."""
         return self.hounsfield_table or read_hounsfield_table()
 
     @field_validator("roi", mode="before")

@@ -39,6 +39,7 @@ class Plan:
     ) -> None:
         self._model = model
         self.schedule = schedule
+        """What the tube and the device do in every frame, as a protobuf message."""
         self.program = program
         """The schedule, as arrays."""
         self._beamlets = functools.cache(beamlets)
@@ -46,10 +47,12 @@ class Plan:
 
     @property
     def options(self) -> PlanOptions:
+        """What was asked of the plan."""
         return self._model.options
 
     @property
     def patient(self) -> Patient:
+        """Who the plan is for, and how they lie."""
         return self._model.anatomy.patient
 
     @property
@@ -109,7 +112,7 @@ class Plan:
         return Volume(self._model.anatomy.effective_sv_per_j, self._model.anatomy.hu.grid)
 
     def exposure(self, program: Program | None = None) -> Exposure:
-        """Of this plan, or of another program for the same scan, such as one read back."""
+        """The fluence and doses of this plan, or of another `program` for the same scan."""
         model, beamlets = self._scan_of(program)
         dose_msv = beamlets.total(model.dose.effective_msv)
         return Exposure(
@@ -117,13 +120,16 @@ class Plan:
         )
 
     def dose_map_mgy(self, program: Program | None = None) -> Volume:
-        """The absorbed dose in the patient."""
+        """The absorbed dose in the patient, under this plan or another `program`."""
         model, beamlets = self._scan_of(program)
         joules = model.dose.joules(beamlets)
         return Volume(model.anatomy.dose_map_mgy(joules), model.anatomy.hu.grid)
 
     def noise_map_hu(self, program: Program | None = None) -> Volume:
-        """The predicted standard deviation; NaN outside the field of view and the scan range."""
+        """The predicted standard deviation, under this plan or another `program`.
+
+        It is NaN outside the field of view and the scan range.
+        """
         model, beamlets = self._scan_of(program)
         return Volume(model.image.noise_map_hu(beamlets.information), model.image.grid)
 

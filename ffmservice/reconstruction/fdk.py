@@ -24,12 +24,15 @@ _Views = Array | list[Array]
 class Fdk:
     """FDK for a full turn, a half-fan or short scan, or a helix, on a flat or curved detector.
 
-    `weights` [views, columns] are the redundancy weights, by default the stock ones.
-    `smoothing_mm` is the σ, at the isocentre, of a Gaussian along the rows. Rows that cut the
-    patient off are extended with a water cylinder.
+    Rows that cut the patient off are extended with a water cylinder.
 
     A helix shares each line out voxel by voxel among all the half turns that see it, in proportion
     to `weights`. With a half-fan panel it does so among whole turns, and keeps the stock weights.
+
+    Args:
+        geometry: The scan's views.
+        weights: The redundancy weights [views, columns]; by default the stock ones.
+        smoothing_mm: The σ, at the isocentre, of a Gaussian along the rows.
     """
 
     def __init__(
@@ -61,7 +64,11 @@ class Fdk:
         self._make_filters(smoothing_mm)
 
     def at(self, points_mm: Array, line_integrals: Array, progress: Progress = silent) -> Array:
-        """Attenuation [points] in 1/mm; or [points, n] from n scans, [views, rows, columns, n]."""
+        """The attenuation in 1/mm at `points_mm`, from `line_integrals` [views, rows, columns].
+
+        With one more axis at the end they are n scans, and the result is [points, n]. `progress` is
+        told the share that is done.
+        """
         sinograms = line_integrals.reshape(*self._geometry.shape, -1)
         points = _Points(points_mm, self._axis)
         total = np.zeros((len(points_mm), sinograms.shape[-1]), np.float32)
@@ -104,12 +111,12 @@ class Fdk:
         return np.concatenate(in_parallel(respond, views))
 
     def truncated(self, line_integrals: Array) -> Array:
-        """[views]: whether the patient reaches past an edge at which the rows are extended."""
+        """[views]: whether `line_integrals` show the patient past an edge that gets extended."""
         edges = line_integrals[..., [0, -1]].max(axis=1) > _LEAST_CUT_OFF
         return np.asarray((edges & (np.array(self._extensions) > 0)).any(axis=1))
 
     def coverage(self, points_mm: Array) -> Array:
-        """[points]: about the share of the directions through each that the detector really saw."""
+        """About the share of the directions through each of `points_mm` that the detector saw."""
         geometry = self._geometry
         points, total = _Points(points_mm, self._axis), np.zeros(len(points_mm))
         _, row_count, column_count = geometry.shape

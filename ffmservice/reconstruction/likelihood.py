@@ -51,12 +51,26 @@ def maximum_likelihood(
 ) -> Estimate:
     """The image under which `counts` are most likely, when `fluence` photons were sent.
 
-    `projection` is a matrix, or has `forward` and `adjoint` like a `Projector`; it has no negative
-    weights. If `counts` has one more axis than `fluence`, at the end, it holds many scans, and the
-    image and `start` have that axis too. Outside the mask `support` the image is zero.
+    Args:
+        projection: A matrix without negative weights, or an object with `forward` and `adjoint`.
+        counts: The photons detected in each bin. With one more axis than `fluence`, at the end,
+            they are many scans, and the image and `start` have that axis too.
+        fluence: The photons sent into each bin.
+        lower: The least value of each voxel.
+        upper: The greatest value of each voxel.
+        support: A mask, outside which the image is zero.
+        prior: A Gaussian belief about each voxel.
+        start: The image to start from.
+        tolerance: It stops when the last quarter of the steps has gained less log-likelihood than
+            this for each voxel. Noise alone is worth a half for each.
+        max_steps: It stops after these in any case.
+        progress: Called with a stage and the share that is done. If it raises, the work ends.
 
-    It stops when the last quarter of the steps has gained less log-likelihood than `tolerance`
-    for each voxel. Noise alone is worth a half for each.
+    Returns:
+        The `image`, the number of `steps`, and whether it has `converged`.
+
+    Raises:
+        InputError: The arguments do not fit together (RECONSTRUCTION_INVALID).
     """
     counts, fluence = np.asarray(counts, float), np.asarray(fluence, float)
     _check_scan(projection, counts, fluence)

@@ -26,10 +26,15 @@ from ffmservice.report.verification import read_images, read_measured
 
 
 def write_report(plan: Plan, path: Path | str, *, verified_in: Path | str | None = None) -> None:
-    """Draw `plan` into the file `path`, which appears whole or not at all.
+    """Draw a plan's report into a file, which appears whole or not at all.
 
-    It is a PDF if its name ends in .pdf, and else HTML. It includes what `ffm verify` left in
-    `verified_in`, by default the folder of `path`.
+    Args:
+        plan: The plan.
+        path: The file. It is a PDF if its name ends in .pdf, and else HTML.
+        verified_in: The folder with the results of `ffm verify`; by default that of `path`.
+
+    Raises:
+        InputError: The file cannot be written (OUTPUT_UNWRITABLE), or the verification is damaged.
     """
     path = Path(path)
     folder = Path(verified_in or path.parent)

@@ -172,7 +172,9 @@ Global___ScanContext: _TypeAlias = ScanContext  # noqa: Y015
 
 @_typing.final
 class Frame(_message.Message):
-    """One X-ray pulse. The angle triggers it, and the controls hold still while it lasts."""
+    """One X-ray pulse. The angle triggers it, and the controls hold still while it lasts. Under a
+    continuous beam they move, and their values are those at mid-frame.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 

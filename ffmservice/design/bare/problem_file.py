@@ -24,7 +24,18 @@ _KEYS = [*_FIELDS, "version", *(f"{name}_{part}" for name in _MATRICES for part 
 
 
 def load_problem(path: str | Path) -> Problem:
-    """Read a problem. A key that means nothing here gives a warning: it may be a misspelt limit."""
+    """Read a problem. A key that means nothing here gives a warning: it may be a misspelt limit.
+
+    Args:
+        path: A file from `numpy.savez`, whose keys are the fields of `Problem`.
+
+    Returns:
+        The problem. `solve` checks its values.
+
+    Raises:
+        InputError: The file cannot be read (FILE_UNREADABLE), or it lacks a key or is of a later
+            version (PROBLEM_INVALID).
+    """
     arrays = _read(Path(path))
     if checks.number("version", arrays.pop("version", FORMAT_VERSION)) > FORMAT_VERSION:
         raise checks.invalid(f"{path} is of a later version than {FORMAT_VERSION}. Upgrade ffm.")

@@ -60,7 +60,23 @@ def solve(
     max_steps: int = 1000,
     progress: Progress = silent,
 ) -> Solution:
-    """Find a fluence within `gap` of the optimum. Bad input raises `InputError`."""
+    """Find a fluence that is certified to lie within `gap` of the optimum.
+
+    Args:
+        problem: The matrix, the ROI and the constraints.
+        goal: What is minimised.
+        gap: The share by which the result may lie above its lower bound.
+        method: The paper's alternating minimisation, or Mirror Descent.
+        max_steps: After these the best design is returned, even if it misses the gap.
+        progress: Called with a stage and the share that is done. If it raises, the work ends.
+
+    Returns:
+        A fluence that keeps every constraint. Its `stopped` says whether the gap was reached.
+
+    Raises:
+        InfeasibleError: The constraints, or the noise level, cannot be met.
+        InputError: The problem is malformed, singular or too large.
+    """
     _check_request(problem, goal, gap, method, max_steps)
     checked = CheckedProblem(problem, for_peak=goal == "least-peak-noise")
     with _numpy_blas().limit(limits=1):

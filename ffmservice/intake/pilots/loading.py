@@ -50,8 +50,20 @@ def read_pilot(
 ) -> Case:
     """Today's pilot for `replan`, from files, folders and zips. See docs/pilots.md.
 
-    `planned` is the plan's patient. The plan stands in for the planning CT, so a pilot that states
-    neither a position nor an isocentre can be read, and structures among the inputs are not.
+    The plan stands in for the planning CT. So the pilot need state neither a position nor an
+    isocentre, and structures among the inputs are ignored.
+
+    Args:
+        inputs: A CT or CBCT, projections, or localizers, with any REG.
+        planned: The plan's patient.
+        selection: The choices that the files leave open, and what a pilot's files do not state.
+        progress: Called with a stage and the share that is done. If it raises, the work ends.
+
+    Returns:
+        The pilot, as a case without structures.
+
+    Raises:
+        InputError: The inputs hold no pilot, several, or one that cannot be read or believed.
     """
     with open_catalog(inputs, part(progress, 0, 0.15)) as catalog:
         warnings = check_damage(catalog)

@@ -23,9 +23,20 @@ class RunningController:
 def launch_controller(
     device: str, *flags: object, settings: Mapping[str, Any] | None = None
 ) -> Iterator[RunningController]:
-    """`ffm controller DEVICE FLAGS` on a free port of loopback, in the instant mode.
+    """Run `ffm controller DEVICE FLAGS` on a free port of loopback, in the instant mode.
 
-    `flags` can override both. The process ends with the block, or if this one dies.
+    The process ends with the `with` block, or if this one dies.
+
+    Args:
+        device: The name of an installed device.
+        *flags: More of the command's flags, which can override the port and the mode.
+        settings: The keys of the device's settings file.
+
+    Yields:
+        The controller's `address` and `process`.
+
+    Raises:
+        FfmError: It did not start (CONTROLLER_FAILED).
     """
     with tempfile.TemporaryDirectory(prefix="ffm-controller-") as folder:
         settings_file, log = Path(folder, "settings.json"), Path(folder, "log")

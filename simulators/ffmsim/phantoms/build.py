@@ -27,10 +27,19 @@ def phantom(
     position: str = "HFS",
     couch: bool = True,
 ) -> Case:
-    """One of `PHANTOMS`, lying in `position` and imaged as a scanner would store it.
+    """A made-up patient, imaged as a scanner would store them.
 
-    `voxel_mm` is one size, or the spacing of slices, rows and columns. The target is named PTV,
-    and the point named Isocenter is its centre.
+    Args:
+        name: thorax, pelvis, head or shepp-logan.
+        voxel_mm: One size, or the spacing of slices, rows and columns.
+        position: DICOM's Patient Position.
+        couch: Whether the CT shows a couch.
+
+    Returns:
+        The case. Its target is named PTV, and the point named Isocenter is its centre.
+
+    Raises:
+        InputError: The name or the position is unknown, or the voxel size is out of range.
     """
     if name not in ANATOMIES:
         raise unknown_choice("phantom", name, PHANTOMS)

@@ -21,7 +21,11 @@ _CALL_S = 120.0
 
 
 class ScannerClient:
-    """A connection to `ffm simulate serve`. Failures raise FfmError."""
+    """A connection to `ffm simulate serve`. Failures raise FfmError.
+
+    Args:
+        address: The scanner's HOST:PORT.
+    """
 
     def __init__(self, address: str) -> None:
         self._address = address
@@ -35,15 +39,17 @@ class ScannerClient:
         self._channel.close()
 
     def room(self) -> ScanContext:
+        """The patient, the couch, the scanner and the device, as they are now."""
         with self._translated():
             return self._stub.GetRoom(pb.GetRoomRequest(), timeout=_CALL_S).context
 
     def move_couch(self, couch: CouchPose) -> ScanContext:
+        """Move to the read-out `couch`, which disarms the scanner, and return the room."""
         with self._translated():
             return self._stub.MoveCouch(pb.MoveCouchRequest(couch=couch), timeout=_CALL_S).context
 
     def arm(self, schedule: Schedule) -> ScanContext:
-        """Returns what to report to the planning service before the delivery."""
+        """Load `schedule`, and return the room to report to the service before the delivery."""
         head = Schedule()
         head.CopyFrom(schedule)
         head.ClearField("frames")
@@ -56,7 +62,10 @@ class ScannerClient:
     def acquire(
         self, request: pb.AcquireRequest, folder: Path, progress: Progress = silent
     ) -> None:
-        """Take a scan, and write its files into `folder` once all have arrived intact."""
+        """Take the scan of `request`, and write its files into `folder` once all are intact.
+
+        `progress` is told each stage and the share that is done.
+        """
         files: dict[str, bytearray] = {}
         expected = None
         answers = self._stub.Acquire(request)

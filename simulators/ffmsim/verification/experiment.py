@@ -71,11 +71,22 @@ def verify(
     shipped: Program | None = None,
     progress: Progress = silent,
 ) -> Verification:
-    """Scan the patient again and again under the plan and its baselines.
+    """Measure a plan's gain, by scanning the patient again and again under it and its baselines.
 
-    `delivered` is the program as it was read back. `patient` is the true CT, in the plan's
-    coordinates, where the plan was made from a pilot. `shipped` replaces the plan's baseline of
-    that name by a scan on any geometry.
+    Args:
+        plan: The plan.
+        settings: The repeats, the baselines, the physics and the set-up error.
+        delivered: The program as it was read back, to be scanned in place of the plan's.
+        patient: The true CT in the plan's coordinates, where the plan was made from a pilot.
+        shipped: A scan on any geometry, which replaces the plan's baseline of that name.
+        progress: Called with a stage and the share that is done. If it raises, the work ends.
+
+    Returns:
+        The `summary` of verification.json and the `images` of verification.npz.
+
+    Raises:
+        InputError: The scan gives the patient no dose (SCAN_EMPTY), or the lesion spans too many
+            pixels (LESION_TOO_LARGE).
     """
     settings, table = settings or VerifySettings(), plan.options.table
     acquisition = plan.program.acquisition
