@@ -3,8 +3,10 @@
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ffmservice.core.arrays import Array
+from ffmservice.core.npz import write_npz
 from ffmservice.devices.base import Beam, shapes_rows
 from ffmservice.devices.program import Program
 from ffmservice.geometry.acquisition import Binning
@@ -59,20 +61,20 @@ def write_reconstructor(
         middle = np.exp(np.log(per_frame).mean(axis=1, keepdims=True))
         weights = count_weights(geometry, refined(middle, design, fine)[:, :1])
     water = WaterCorrection.fit(nodes, energies_kev, signal)
-    np.savez(
-        path,
-        format_version=FORMAT_VERSION,
-        source_angle_deg=geometry.angle_deg % 360,
-        u_mm=geometry.u_mm,
-        v_mm=geometry.v_mm,
-        air_kev_per_mm2=air,
-        level=levels.astype(np.float16),
-        hardening_levels=nodes,
-        hardening_coefficients=water.coefficients,
-        bone_coefficients_per_mm=BoneCorrection.fit(water, energies_kev, signal).coefficients,
-        reconstruction="stock" if counts is None else "statistical",
-        redundancy_weights=weights.astype(np.float16),
-    )
+    arrays: dict[str, ArrayLike] = {
+        "format_version": FORMAT_VERSION,
+        "source_angle_deg": geometry.angle_deg % 360,
+        "u_mm": geometry.u_mm,
+        "v_mm": geometry.v_mm,
+        "air_kev_per_mm2": air,
+        "level": levels.astype(np.float16),
+        "hardening_levels": nodes,
+        "hardening_coefficients": water.coefficients,
+        "bone_coefficients_per_mm": BoneCorrection.fit(water, energies_kev, signal).coefficients,
+        "reconstruction": "stock" if counts is None else "statistical",
+        "redundancy_weights": weights.astype(np.float16),
+    }
+    write_npz(path, arrays)
 
 
 def refined(values: Array, coarse: Binning, fine: Binning) -> Array:

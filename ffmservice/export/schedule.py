@@ -1,7 +1,9 @@
 """Programs to and from the schedule message."""
 
+import contextlib
 import hashlib
 import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -60,9 +62,10 @@ def to_schedule(
     frames = np.arange(acquisition.frame_count)
     angles_deg = np.round(acquisition.angle_deg(frames), 6) % 360
     offsets_mm = np.round(acquisition.couch_offset_mm(frames), 6)
+    interval_s = acquisition.frame_interval_s
     for frame, controls_mm in enumerate(program.controls_mm.tolist()):
         schedule.frames.add(
-            time_s=round((frame + 0.5) * acquisition.frame_interval_s, 6),
+            time_s=round((frame + 0.5) * interval_s, 6),
             source_angle_deg=round(float(angles_deg[frame]), 6),
             couch_offset_mm=offsets_mm[frame],
             tube_voltage_kv=protocol.kvp,
@@ -113,7 +116,7 @@ def schedule_digest(schedule: pb.Schedule) -> str:
 
     Protobuf's binary form is not canonical. Leaving defaults out lets later releases add fields.
     """
-    fields = json_format.MessageToDict(schedule, preserving_proto_field_name=True)
+    fields = _to_dict(schedule, defaults=False)
     fields.pop("digest", None)
     text = json.dumps(fields, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(text.encode()).hexdigest()
@@ -121,9 +124,7 @@ def schedule_digest(schedule: pb.Schedule) -> str:
 
 def write_schedule(schedule: pb.Schedule, path: Path) -> None:
     """Write protobuf JSON, one frame to a line."""
-    fields: dict[str, Any] = json_format.MessageToDict(
-        schedule, preserving_proto_field_name=True, always_print_fields_with_no_presence=True
-    )
+    fields = _to_dict(schedule, defaults=True)
     frames = ",\n  ".join(json.dumps(frame, sort_keys=True) for frame in fields.pop("frames"))
     head = json.dumps(fields, indent=1, sort_keys=True).removesuffix("\n}")
     path.write_text(f'{head},\n "frames": [\n  {frames}\n ]\n}}\n', encoding="utf-8")
@@ -139,7 +140,7 @@ def read_schedule(path: Path) -> pb.Schedule:
 def parse_schedule(content: bytes, name: str) -> pb.Schedule:
     """Read protobuf JSON, and check that nothing has changed since it was sealed."""
     try:
-        schedule = json_format.Parse(content.decode("utf-8-sig"), pb.Schedule())
+        schedule = _from_json(content.decode("utf-8-sig"))
     except (UnicodeDecodeError, json_format.ParseError) as error:
         raise InputError("SCHEDULE_INVALID", f"Cannot read {name}: {error}") from error
     if schedule.digest != schedule_digest(schedule):
@@ -147,3 +148,40 @@ def parse_schedule(content: bytes, name: str) -> pb.Schedule:
             "SCHEDULE_DIGEST_MISMATCH", f"{name} was changed after planning. Plan it again."
         )
     return schedule
+
+
+def _to_dict(schedule: pb.Schedule, defaults: bool) -> dict[str, Any]:
+    """As `MessageToDict`, which takes several times as long over the frames' plain numbers."""
+    unset = {field.name: [] if field.is_repeated else 0.0 for field in pb.Frame.DESCRIPTOR.fields}
+    frames, total = [], 0.0
+    for frame in schedule.frames:
+        frames.append(values := dict(unset) if defaults else {})
+        for field, value in frame.ListFields():
+            values[field.name] = numbers = value[:] if field.is_repeated else value
+            total += sum(numbers) if field.is_repeated else numbers
+    head = pb.Schedule()
+    head.CopyFrom(schedule)
+    if plain := bool(frames) and math.isfinite(total):  # JSON has words for other numbers
+        head.ClearField("frames")
+    fields: dict[str, Any] = json_format.MessageToDict(
+        head, preserving_proto_field_name=True, always_print_fields_with_no_presence=defaults
+    )
+    return fields | {"frames": frames} if plain else fields
+
+
+def _from_json(text: str) -> pb.Schedule:
+    """As `Parse`, which is left with all but frames of plain numbers under their own names."""
+    with contextlib.suppress(Exception):
+        fields = json.loads(text, object_pairs_hook=_without_repeats, parse_constant=int)
+        frames = fields.pop("frames")
+        schedule = json_format.ParseDict(fields, pb.Schedule())
+        for frame in frames:
+            schedule.frames.add(**frame)
+        return schedule
+    return json_format.Parse(text, pb.Schedule())
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(values := dict(pairs)) < len(pairs):
+        raise ValueError("a key is repeated")
+    return values

@@ -1,7 +1,10 @@
 """The one way from a patient to a plan."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+from ffmservice.core.background import in_background
 from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress, part, silent
 from ffmservice.devices.registry import create_device
@@ -15,20 +18,25 @@ from ffmservice.planning.optimise.design import Design, RoundedScan
 from ffmservice.planning.optimise.engines import fast_engine
 from ffmservice.planning.optimise.goals import optimise, planned_optimisation
 from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.origin import Origin, case_digest, names_digest, options_digest
 from ffmservice.planning.pilot.couch import couch_turn
-from ffmservice.planning.prepare import prepare_anatomy
+from ffmservice.planning.prepare import check_scanners, prepare_anatomy
 from ffmservice.planning.refine import refined_scan
 from ffmservice.planning.result import Plan
 from ffmservice.planning.search.ranking import search_protocol
 
 
-def plan(case: Case, options: PlanOptions, progress: Progress = silent) -> Plan:
+def plan(
+    case: Case, options: PlanOptions, progress: Progress = silent, *, reuse: Plan | None = None
+) -> Plan:
     """Plan the fluence of one scan of `case`. The same inputs give the same schedule.
 
     Args:
         case: The patient, from `read_case`.
         options: The ROI, the scanner, the device, the goal and the limits.
         progress: Called with each stage's name and the share done. It may raise `CancelledError`.
+        reuse: An earlier plan. If it has the same case, ROI and scan, its anatomy and transport
+            save time. The result is the same either way.
 
     Returns:
         The schedule, with its summary and fields.
@@ -37,24 +45,74 @@ def plan(case: Case, options: PlanOptions, progress: Progress = silent) -> Plan:
         InputError: The options do not suit the case. Its `reason` names the cause.
         InfeasibleError: No schedule keeps all the limits.
     """
+    kept = reuse._model.transport if reuse else None
+    kept = kept if kept and can_reuse(kept, case, options) else None
+    return _assessed(plan_schedule(lambda: case, options, progress, kept), progress)
+
+
+def can_reuse(kept: PatientTransport, case: Case, options: PlanOptions) -> bool:
+    return bool(
+        kept.origin
+        and kept.origin.options_digest == options_digest(options)
+        and kept.origin.case_digest == case_digest(case)
+    )
+
+
+def plan_schedule(
+    case: Callable[[], Case],
+    options: PlanOptions,
+    progress: Progress,
+    kept: PatientTransport | None = None,
+) -> Plan:
+    """`plan`, up to the schedule. The summary is worked out when it is first asked for.
+
+    `can_reuse` must hold for `kept`. With it, the case is asked for only if it is needed.
+    """
     create_device(options.device, options.scanner, options.device_settings)  # fail early
-    long = options.refine or options.searches
-    prepared = 0.1 if long else 0.6
-    model = build_model(case, options, part(progress, 0, prepared))
-    return plan_model(model, part(progress, prepared, 1))
+    prepared = 0.1 if options.refine or options.searches else 0.5
+    if kept:
+        model = _reused_model(kept, case, options, part(progress, 0, prepared))
+    else:
+        model = build_model(case(), options, part(progress, 0, prepared))
+    return _designed(model, part(progress, prepared, 1))
 
 
 @one_blas_thread()
 def build_model(case: Case, options: PlanOptions, progress: Progress = silent) -> ScanModel:
     progress("Building the sensitivity map", 0)
+    digest = in_background(lambda: case_digest(case))
     anatomy, acquisition = prepare_anatomy(case, options)
-    options = options.changed(couch=couch_turn(case.pilot, options.couch, CouchPose())[1])
-    transport = PatientTransport.simulate(anatomy, acquisition, options, part(progress, 0.3, 1))
-    return ScanModel(transport, acquisition, options)
+    turned = options.changed(couch=couch_turn(case.pilot, options.couch, CouchPose())[1])
+    transport = PatientTransport.simulate(anatomy, acquisition, turned, part(progress, 0.3, 1))
+    digests = digest.result(), options_digest(options), names_digest(options)
+    transport.origin = Origin(*digests, transport.binning, turned.couch)
+    return ScanModel(transport, acquisition, turned)
 
 
 @one_blas_thread()
+def _reused_model(
+    kept: PatientTransport, case: Callable[[], Case], options: PlanOptions, progress: Progress
+) -> ScanModel:
+    origin = kept.origin
+    assert origin
+    check_scanners(options)
+    if kept.binning != origin.binning:
+        kept = kept.for_scan(origin.binning)
+    if origin.names_digest != names_digest(options):
+        read = case()
+        progress("Building the sensitivity map", 0)
+        kept = kept.with_regions(prepare_anatomy(read, options)[0])
+        kept.origin = replace(origin, names_digest=names_digest(options))
+    progress("Reusing the patient's transport", 1)
+    return ScanModel(kept, origin.binning.acquisition, options.changed(couch=origin.couch))
+
+
 def plan_model(model: ScanModel, progress: Progress = silent) -> Plan:
+    return _assessed(_designed(model, progress), progress)
+
+
+@one_blas_thread()
+def _designed(model: ScanModel, progress: Progress) -> Plan:
     options = model.options
     designed = 0.1 if options.refine else 0.7
     search: dict[str, Any] | None = None
@@ -69,9 +127,19 @@ def plan_model(model: ScanModel, progress: Progress = silent) -> Plan:
     patient, reconstruction = model.anatomy.patient, options.planned_reconstruction
     schedule = to_schedule(scan.program, patient, options.couch, reconstruction)
     report = part(progress, 0.7, 1)
-    assessment = assess(model, scan, schedule.digest, report, refinement, search)
+    return Plan(
+        model,
+        schedule,
+        scan.program,
+        lambda: scan.beamlets,
+        lambda: assess(model, scan, schedule.digest, report, refinement, search),
+    )
+
+
+def _assessed(made: Plan, progress: Progress) -> Plan:
+    _ = made.summary
     progress("Planned", 1)
-    return Plan(model, schedule, scan.program, lambda: scan.beamlets, lambda: assessment)
+    return made
 
 
 def fast_scan(model: ScanModel, progress: Progress, start: Design | None = None) -> RoundedScan:

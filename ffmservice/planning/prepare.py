@@ -1,11 +1,11 @@
 """From a case to its anatomy and the scan that covers its ROI."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 
 from ffmservice.core.arrays import Array
+from ffmservice.core.background import in_background
 from ffmservice.core.errors import InputError
 from ffmservice.core.warnings import CodedWarning
 from ffmservice.dose.organs.beam import beam_warnings
@@ -52,8 +52,7 @@ def prepare_anatomy(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisit
         )
     turn_deg, _, notes = couch_turn(case.pilot, options.couch, CouchPose())
     warnings += notes
-    for each in (options.scanner, *options.modes, *spectra(options.scanner, options)):
-        check_plausible(each)
+    check_scanners(options)
     scanner = within_stops(options.scanner)
     if scanner != options.scanner:
         warnings.append(
@@ -67,9 +66,8 @@ def prepare_anatomy(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisit
     acquisition = Acquisition(scanner, (0.0, 0.0, 0.0), position, (0.0, 0.0))
     hu = _coarse_ct(case.ct, acquisition, options.design_voxel_mm / 2)
     grid = hu.grid
-    fine, spare_core = _tiling(grid, grid.spacing_mm / _CT_REFINEMENT), ThreadPoolExecutor(1)
-    fine_hu = spare_core.submit(resample, case.ct, fine, AIR_HU)
-    spare_core.shutdown(wait=False)
+    fine = _tiling(grid, grid.spacing_mm / _CT_REFINEMENT)
+    fine_hu = in_background(lambda: resample(case.ct, fine, AIR_HU))
     rois = {name: region_coverage(case, name, grid) for name in options.roi}
     roi = np.maximum.reduce(list(rois.values()))
     isocenter_mm, source = choose_isocenter(
@@ -138,6 +136,11 @@ def prepare_anatomy(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisit
     pilot_msv, notes = pilot_dose(case, anatomy, acquisition, options)
     facts = replace(anatomy.facts, pilot_dose_msv=pilot_msv, warnings=(*warnings, *notes))
     return replace(anatomy, facts=facts), acquisition
+
+
+def check_scanners(options: PlanOptions) -> None:
+    for each in (options.scanner, *options.modes, *spectra(options.scanner, options)):
+        check_plausible(each)
 
 
 def _coarse_ct(ct: Volume, acquisition: Acquisition, voxel_mm: float) -> Volume:

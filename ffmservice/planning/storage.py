@@ -5,6 +5,7 @@ import functools
 import io
 import json
 import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ffmservice.core.errors import InputError
+from ffmservice.core.npz import write_npz
 from ffmservice.export.reconstructor import write_reconstructor
 from ffmservice.export.schedule import (
     parse_schedule,
@@ -24,9 +26,15 @@ from ffmservice.planning.evaluation.assessment import FORMAT_VERSION, Assessment
 from ffmservice.planning.files import PLAN_FILES
 from ffmservice.planning.model.response import Beamlets
 from ffmservice.planning.model.scan_model import ScanModel
+from ffmservice.planning.model.transport import PatientTransport
 from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.patient_file import read_patient, write_patient
+from ffmservice.planning.patient_file import read_patient, start_packing, write_patient
 from ffmservice.planning.result import Plan
+
+# zipfile raises a RuntimeError for a changed flag or method.
+_DAMAGE = (
+    OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error
+)  # fmt: skip
 
 
 def save_plan(plan: Plan, folder: Path | str) -> None:
@@ -41,14 +49,16 @@ def save_plan(plan: Plan, folder: Path | str) -> None:
     """
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    options = plan.options
+    options, transport = plan.options, plan._model.transport
+    if not transport.stored:
+        start_packing(transport)
     conventional = to_schedule(
         plan.baselines["conventional"], plan.patient, options.couch, options.planned_reconstruction
     )
-    write_patient(plan._model.transport, folder / "patient.npz")
     write_schedule(conventional, folder / "conventional.json")
     _write_reconstructor(plan, folder / "reconstructor.npz")
-    np.savez(folder / "fields.npz", allow_pickle=False, **plan.fields)
+    write_npz(folder / "fields.npz", plan.fields)
+    write_patient(transport, folder / "patient.npz")
     text = json.dumps(plan.summary, indent=1, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
     write_schedule(plan.schedule, folder / "schedule.json")
@@ -79,11 +89,18 @@ def load_plan(folder: Path | str) -> Plan:
         return _load(folder)
 
 
+def stored_transport(folder: Path) -> PatientTransport | None:
+    """What another plan may reuse of the one in `folder`; nothing if that cannot be read."""
+    with contextlib.suppress(InputError), _whole(folder):
+        return read_patient(folder / "patient.npz")
+    return None
+
+
 @contextlib.contextmanager
 def _whole(folder: Path) -> Iterator[None]:
     try:
         yield
-    except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
+    except _DAMAGE as error:
         raise InputError(
             "PLAN_DAMAGED", f"The plan in {folder} is damaged ({error!r}). Plan it again."
         ) from error

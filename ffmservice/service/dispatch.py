@@ -20,6 +20,7 @@ from ffmservice.service.jobs.kinds import (
     ReplanJob,
     Scheduled,
     StoredPlanJob,
+    reuse_key,
 )
 from ffmservice.service.jobs.pool import QUEUED, Pool, Ticket
 from ffmservice.service.logs import log, log_failure
@@ -120,8 +121,13 @@ class Dispatcher:
             return InspectJob(sources_of(store, request.inputs))
         if isinstance(request, CreatePlanRequest):
             sources = sources_of(store, request.inputs)
+            wanted = options.from_message(request.options)
             return PlanJob(
-                plan_writer.plan_id_of(operation_id), sources, options.from_message(request.options)
+                plan_writer.plan_id_of(operation_id),
+                sources,
+                wanted,
+                schedule_first=request.schedule_first,
+                reuse_key=reuse_key(sources, wanted),
             )
         parent = store.plans.get(request.plan_id)
         couch = request.couch if request.HasField("couch") else parent.context.couch
@@ -157,7 +163,7 @@ class Dispatcher:
             return
 
         def progress(stage: str, done: float) -> None:
-            operations.report(operation.id, stage, done, running=stage != QUEUED)
+            operations.report(operation.id, stage, done, running=not stage.startswith(QUEUED))
 
         def early(scheduled: Scheduled) -> None:
             with contextlib.suppress(Exception):  # it is tried again, and told, at the job's end

@@ -81,7 +81,7 @@ class Operations:
         self._store.database.after_commit(tell)
 
     def whole_plan(self, plan_id: str) -> Plan:
-        """A plan with its files, which follow a replan's schedule within seconds."""
+        """A plan with its files, which follow an early schedule within seconds."""
         plan, deadline = self._store.plans.get(plan_id), time.monotonic() + _FILES_WAIT_S
         if not plan.files and not self.is_done(plan.operation_id):
             states = list(self.watch(plan.operation_id, lambda: time.monotonic() < deadline))
@@ -91,7 +91,7 @@ class Operations:
             raise InputError(
                 "PLAN_FILES_MISSING",
                 f"Only the schedule of {plan_id} could be stored; see {plan.operation_id}. "
-                "Replan again.",
+                "Ask for the plan again.",
             )
         return plan
 

@@ -35,7 +35,7 @@ def add_schedule(
             raise FfmError(
                 "PLAN_FILES_MISSING",
                 f"The server lost {plan_id} before it had stored its files, and cannot make the "
-                "same plan now. Replan again.",
+                "same plan now. Ask for it again.",
             )
         return earlier
     plan.id, plan.operation_id, plan.creator = plan_id, operation.id, operation.metadata.creator

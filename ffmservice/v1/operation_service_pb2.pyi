@@ -161,8 +161,9 @@ class OperationMetadata(_message.Message):
     delivery_id: _builtins.str
     """For a delivery."""
     plan_id: _builtins.str
-    """Set once the schedule is stored, and can be fetched and delivered. For a replan that is before
-    the operation is done. From then on, neither a cancel nor the deadline ends it.
+    """Set once the schedule is stored, and can be fetched and delivered. For a replan, and with
+    schedule_first, that is before the operation is done. From then on, neither a cancel nor the
+    deadline ends it.
     """
     @_builtins.property
     def create_time(self) -> _timestamp_pb2.Timestamp: ...

@@ -32,7 +32,7 @@ from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n ffmservice/v1/plan_service.proto\x12\rffmservice.v1\x1a\x1a\x66\x66mservice/v1/access.proto\x1a ffmservice/v1/case_service.proto\x1a%ffmservice/v1/operation_service.proto\x1a\x1b\x66\x66mservice/v1/options.proto\x1a\x1b\x66\x66mservice/v1/results.proto\x1a\x1c\x66\x66mservice/v1/schedule.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"H\n\nShiftRange\x12\'\n\x05\x63ouch\x18\x01 \x01(\x0b\x32\x18.ffmservice.v1.CouchPose\x12\x11\n\tnew_pilot\x18\x02 \x01(\x08\"\xdd\x01\n\x08\x41pproval\x12\x10\n\x08\x61pprover\x18\x01 \x01(\t\x12\x30\n\x0c\x61pprove_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07plan_id\x18\x03 \x01(\t\x12\x17\n\x0fschedule_digest\x18\x04 \x01(\t\x12\'\n\x05\x63ouch\x18\x05 \x01(\x0b\x32\x18.ffmservice.v1.CouchPose\x12)\n\x06shifts\x18\x06 \x01(\x0b\x32\x19.ffmservice.v1.ShiftRange\x12\x0f\n\x07\x63omment\x18\x07 \x01(\t\"\xd9\x04\n\x04Plan\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07\x63reator\x18\x02 \x01(\t\x12/\n\x0b\x63reate_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x16\n\x0eparent_plan_id\x18\x04 \x01(\t\x12:\n\x0c\x63\x61se_digests\x18\x05 \x03(\x0b\x32$.ffmservice.v1.Plan.CaseDigestsEntry\x12+\n\x07options\x18\x06 \x01(\x0b\x32\x1a.ffmservice.v1.PlanOptions\x12\x18\n\x10software_version\x18\x07 \x01(\t\x12\x17\n\x0fschedule_digest\x18\x08 \x01(\t\x12+\n\x07\x63ontext\x18\t \x01(\x0b\x32\x1a.ffmservice.v1.ScanContext\x12\x13\n\x0b\x64\x65liverable\x18\n \x01(\x08\x12(\n\x07summary\x18\x0b \x01(\x0b\x32\x17.google.protobuf.Struct\x12\"\n\x05\x66iles\x18\x0c \x03(\x0b\x32\x13.ffmservice.v1.File\x12)\n\x08\x61pproval\x18\r \x01(\x0b\x32\x17.ffmservice.v1.Approval\x12\x14\n\x0coperation_id\x18\x0e \x01(\t\x12\x1d\n\x15not_inherited_reasons\x18\x0f \x03(\t\x12+\n\x07results\x18\x10 \x01(\x0b\x32\x1a.ffmservice.v1.PlanResults\x1a\x32\n\x10\x43\x61seDigestsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\xaa\x01\n\x11\x43reatePlanRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12%\n\x06inputs\x18\x02 \x01(\x0b\x32\x15.ffmservice.v1.Inputs\x12+\n\x07options\x18\x03 \x01(\x0b\x32\x1a.ffmservice.v1.PlanOptions\x12-\n\nscheduling\x18\x04 \x01(\x0b\x32\x19.ffmservice.v1.Scheduling\"A\n\x12\x43reatePlanResponse\x12+\n\toperation\x18\x01 \x01(\x0b\x32\x18.ffmservice.v1.Operation\"\xb2\x01\n\rReplanRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x0f\n\x07plan_id\x18\x02 \x01(\t\x12\'\n\x05\x63ouch\x18\x03 \x01(\x0b\x32\x18.ffmservice.v1.CouchPose\x12$\n\x05pilot\x18\x04 \x01(\x0b\x32\x15.ffmservice.v1.Inputs\x12-\n\nscheduling\x18\x05 \x01(\x0b\x32\x19.ffmservice.v1.Scheduling\"=\n\x0eReplanResponse\x12+\n\toperation\x18\x01 \x01(\x0b\x32\x18.ffmservice.v1.Operation\"!\n\x0eGetPlanRequest\x12\x0f\n\x07plan_id\x18\x01 \x01(\t\"4\n\x0fGetPlanResponse\x12!\n\x04plan\x18\x01 \x01(\x0b\x32\x13.ffmservice.v1.Plan\"M\n\x10ListPlansRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12\x12\n\npatient_id\x18\x03 \x01(\t\"P\n\x11ListPlansResponse\x12\"\n\x05plans\x18\x01 \x03(\x0b\x32\x13.ffmservice.v1.Plan\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"%\n\x12GetScheduleRequest\x12\x0f\n\x07plan_id\x18\x01 \x01(\t\"<\n\x13GetScheduleResponse\x12%\n\x04part\x18\x01 \x01(\x0b\x32\x17.ffmservice.v1.Schedule\"8\n\x17\x44ownloadPlanFileRequest\x12\x0f\n\x07plan_id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\"X\n\x18\x44ownloadPlanFileResponse\x12#\n\x04\x66ile\x18\x01 \x01(\x0b\x32\x13.ffmservice.v1.FileH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04part\"\x8e\x01\n\x12\x41pprovePlanRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x0f\n\x07plan_id\x18\x02 \x01(\t\x12\x17\n\x0fschedule_digest\x18\x03 \x01(\t\x12)\n\x06shifts\x18\x04 \x01(\x0b\x32\x19.ffmservice.v1.ShiftRange\x12\x0f\n\x07\x63omment\x18\x05 \x01(\t\"@\n\x13\x41pprovePlanResponse\x12)\n\x08\x61pproval\x18\x01 \x01(\x0b\x32\x17.ffmservice.v1.Approval\"<\n\x15RevokeApprovalRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x0f\n\x07plan_id\x18\x02 \x01(\t\"\x18\n\x16RevokeApprovalResponse\"8\n\x11\x44\x65letePlanRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x0f\n\x07plan_id\x18\x02 \x01(\t\"\x14\n\x12\x44\x65letePlanResponse2\xbe\x06\n\x0bPlanService\x12W\n\nCreatePlan\x12 .ffmservice.v1.CreatePlanRequest\x1a!.ffmservice.v1.CreatePlanResponse\"\x04\x88\xb5\x18\x02\x12K\n\x06Replan\x12\x1c.ffmservice.v1.ReplanRequest\x1a\x1d.ffmservice.v1.ReplanResponse\"\x04\x88\xb5\x18\x02\x12N\n\x07GetPlan\x12\x1d.ffmservice.v1.GetPlanRequest\x1a\x1e.ffmservice.v1.GetPlanResponse\"\x04\x88\xb5\x18\x01\x12T\n\tListPlans\x12\x1f.ffmservice.v1.ListPlansRequest\x1a .ffmservice.v1.ListPlansResponse\"\x04\x88\xb5\x18\x01\x12\\\n\x0bGetSchedule\x12!.ffmservice.v1.GetScheduleRequest\x1a\".ffmservice.v1.GetScheduleResponse\"\x04\x88\xb5\x18\x01\x30\x01\x12k\n\x10\x44ownloadPlanFile\x12&.ffmservice.v1.DownloadPlanFileRequest\x1a\'.ffmservice.v1.DownloadPlanFileResponse\"\x04\x88\xb5\x18\x01\x30\x01\x12Z\n\x0b\x41pprovePlan\x12!.ffmservice.v1.ApprovePlanRequest\x1a\".ffmservice.v1.ApprovePlanResponse\"\x04\x88\xb5\x18\x03\x12\x63\n\x0eRevokeApproval\x12$.ffmservice.v1.RevokeApprovalRequest\x1a%.ffmservice.v1.RevokeApprovalResponse\"\x04\x88\xb5\x18\x03\x12W\n\nDeletePlan\x12 .ffmservice.v1.DeletePlanRequest\x1a!.ffmservice.v1.DeletePlanResponse\"\x04\x88\xb5\x18\x02\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n ffmservice/v1/plan_service.proto\x12\rffmservice.v1\x1a\x1a\x66\x66mservice/v1/access.proto\x1a ffmservice/v1/case_service.proto\x1a%ffmservice/v1/operation_service.proto\x1a\x1b\x66\x66mservice/v1/options.proto\x1a\x1b\x66\x66mservice/v1/results.proto\x1a\x1c\x66\x66mservice/v1/schedule.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"H\n\nShiftRange\x12\'\n\x05\x63ouch\x18\x01 \x01(\x0b\x32\x18.ffmservice.v1.CouchPose\x12\x11\n\tnew_pilot\x18\x02 \x01(\x08\"\xdd\x01\n\x08\x41pproval\x12\x10\n\x08\x61pprover\x18\x01 \x01(\t\x12\x30\n\x0c\x61pprove_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07plan_id\x18\x03 \x01(\t\x12\x17\n\x0fschedule_digest\x18\x04 \x01(\t\x12\'\n\x05\x63ouch\x18\x05 \x01(\x0b\x32\x18.ffmservice.v1.CouchPose\x12)\n\x06shifts\x18\x06 \x01(\x0b\x32\x19.ffmservice.v1.ShiftRange\x12\x0f\n\x07\x63omment\x18\x07 \x01(\t\"\xd9\x04\n\x04Plan\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07\x63reator\x18\x02 \x01(\t\x12/\n\x0b\x63reate_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x16\n\x0eparent_plan_id\x18\x04 \x01(\t\x12:\n\x0c\x63\x61se_digests\x18\x05 \x03(\x0b\x32$.ffmservice.v1.Plan.CaseDigestsEntry\x12+\n\x07options\x18\x06 \x01(\x0b\x32\x1a.ffmservice.v1.PlanOptions\x12\x18\n\x10software_version\x18\x07 \x01(\t\x12\x17\n\x0fschedule_digest\x18\x08 \x01(\t\x12+\n\x07\x63ontext\x18\t \x01(\x0b\x32\x1a.ffmservice.v1.ScanContext\x12\x13\n\x0b\x64\x65liverable\x18\n \x01(\x08\x12(\n\x07summary\x18\x0b \x01(\x0b\x32\x17.google.protobuf.Struct\x12\"\n\x05\x66iles\x18\x0c \x03(\x0b\x32\x13.ffmservice.v1.File\x12)\n\x08\x61pproval\x18\r \x01(\x0b\x32\x17.ffmservice.v1.Approval\x12\x14\n\x0coperation_id\x18\x0e \x01(\t\x12\x1d\n\x15not_inherited_reasons\x18\x0f \x03(\t\x12+\n\x07results\x18\x10 \x01(\x0b\x32\x1a.ffmservice.v1.PlanResults\x1a\x32\n\x10\x43\x61seDigestsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\xc2\x01\n\x11\x43reatePlanRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12%\n\x06inputs\x18\x02 \x01(\x0b\x32\x15.ffmservice.v1.Inputs\x12+\n\x07options\x18\x03 \x01(\x0b\x32\x1a.ffmservice.v1.PlanOptions\x12-\n\nscheduling\x18\x04 \x01(\x0b\x32\x19.ffmservice.v1.Scheduling\x12\x16\n\x0eschedule_first\x18\x05 \x01(\x08\"A\n\x12\x43reatePlanResponse\x12+\n\toperation\x18\x01 \x01(\x0b\x32\x18.ffmservice.v1.Operation\"\xb2\x01\n\rReplanRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x0f\n\x07plan_id\x18\x02 \x01(\t\x12\'\n\x05\x63ouch\x18\x03 \x01(\x0b\x32\x18.ffmservice.v1.CouchPose\x12$\n\x05pilot\x18\x04 \x01(\x0b\x32\x15.ffmservice.v1.Inputs\x12-\n\nscheduling\x18\x05 \x01(\x0b\x32\x19.ffmservice.v1.Scheduling\"=\n\x0eReplanResponse\x12+\n\toperation\x18\x01 \x01(\x0b\x32\x18.ffmservice.v1.Operation\"!\n\x0eGetPlanRequest\x12\x0f\n\x07plan_id\x18\x01 \x01(\t\"4\n\x0fGetPlanResponse\x12!\n\x04plan\x18\x01 \x01(\x0b\x32\x13.ffmservice.v1.Plan\"M\n\x10ListPlansRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12\x12\n\npatient_id\x18\x03 \x01(\t\"P\n\x11ListPlansResponse\x12\"\n\x05plans\x18\x01 \x03(\x0b\x32\x13.ffmservice.v1.Plan\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"%\n\x12GetScheduleRequest\x12\x0f\n\x07plan_id\x18\x01 \x01(\t\"<\n\x13GetScheduleResponse\x12%\n\x04part\x18\x01 \x01(\x0b\x32\x17.ffmservice.v1.Schedule\"8\n\x17\x44ownloadPlanFileRequest\x12\x0f\n\x07plan_id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\"X\n\x18\x44ownloadPlanFileResponse\x12#\n\x04\x66ile\x18\x01 \x01(\x0b\x32\x13.ffmservice.v1.FileH\x00\x12\x0f\n\x05\x63hunk\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04part\"\x8e\x01\n\x12\x41pprovePlanRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x0f\n\x07plan_id\x18\x02 \x01(\t\x12\x17\n\x0fschedule_digest\x18\x03 \x01(\t\x12)\n\x06shifts\x18\x04 \x01(\x0b\x32\x19.ffmservice.v1.ShiftRange\x12\x0f\n\x07\x63omment\x18\x05 \x01(\t\"@\n\x13\x41pprovePlanResponse\x12)\n\x08\x61pproval\x18\x01 \x01(\x0b\x32\x17.ffmservice.v1.Approval\"<\n\x15RevokeApprovalRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x0f\n\x07plan_id\x18\x02 \x01(\t\"\x18\n\x16RevokeApprovalResponse\"8\n\x11\x44\x65letePlanRequest\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12\x0f\n\x07plan_id\x18\x02 \x01(\t\"\x14\n\x12\x44\x65letePlanResponse2\xbe\x06\n\x0bPlanService\x12W\n\nCreatePlan\x12 .ffmservice.v1.CreatePlanRequest\x1a!.ffmservice.v1.CreatePlanResponse\"\x04\x88\xb5\x18\x02\x12K\n\x06Replan\x12\x1c.ffmservice.v1.ReplanRequest\x1a\x1d.ffmservice.v1.ReplanResponse\"\x04\x88\xb5\x18\x02\x12N\n\x07GetPlan\x12\x1d.ffmservice.v1.GetPlanRequest\x1a\x1e.ffmservice.v1.GetPlanResponse\"\x04\x88\xb5\x18\x01\x12T\n\tListPlans\x12\x1f.ffmservice.v1.ListPlansRequest\x1a .ffmservice.v1.ListPlansResponse\"\x04\x88\xb5\x18\x01\x12\\\n\x0bGetSchedule\x12!.ffmservice.v1.GetScheduleRequest\x1a\".ffmservice.v1.GetScheduleResponse\"\x04\x88\xb5\x18\x01\x30\x01\x12k\n\x10\x44ownloadPlanFile\x12&.ffmservice.v1.DownloadPlanFileRequest\x1a\'.ffmservice.v1.DownloadPlanFileResponse\"\x04\x88\xb5\x18\x01\x30\x01\x12Z\n\x0b\x41pprovePlan\x12!.ffmservice.v1.ApprovePlanRequest\x1a\".ffmservice.v1.ApprovePlanResponse\"\x04\x88\xb5\x18\x03\x12\x63\n\x0eRevokeApproval\x12$.ffmservice.v1.RevokeApprovalRequest\x1a%.ffmservice.v1.RevokeApprovalResponse\"\x04\x88\xb5\x18\x03\x12W\n\nDeletePlan\x12 .ffmservice.v1.DeletePlanRequest\x1a!.ffmservice.v1.DeletePlanResponse\"\x04\x88\xb5\x18\x02\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -68,41 +68,41 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PLAN_CASEDIGESTSENTRY']._serialized_start=1153
   _globals['_PLAN_CASEDIGESTSENTRY']._serialized_end=1203
   _globals['_CREATEPLANREQUEST']._serialized_start=1206
-  _globals['_CREATEPLANREQUEST']._serialized_end=1376
-  _globals['_CREATEPLANRESPONSE']._serialized_start=1378
-  _globals['_CREATEPLANRESPONSE']._serialized_end=1443
-  _globals['_REPLANREQUEST']._serialized_start=1446
-  _globals['_REPLANREQUEST']._serialized_end=1624
-  _globals['_REPLANRESPONSE']._serialized_start=1626
-  _globals['_REPLANRESPONSE']._serialized_end=1687
-  _globals['_GETPLANREQUEST']._serialized_start=1689
-  _globals['_GETPLANREQUEST']._serialized_end=1722
-  _globals['_GETPLANRESPONSE']._serialized_start=1724
-  _globals['_GETPLANRESPONSE']._serialized_end=1776
-  _globals['_LISTPLANSREQUEST']._serialized_start=1778
-  _globals['_LISTPLANSREQUEST']._serialized_end=1855
-  _globals['_LISTPLANSRESPONSE']._serialized_start=1857
-  _globals['_LISTPLANSRESPONSE']._serialized_end=1937
-  _globals['_GETSCHEDULEREQUEST']._serialized_start=1939
-  _globals['_GETSCHEDULEREQUEST']._serialized_end=1976
-  _globals['_GETSCHEDULERESPONSE']._serialized_start=1978
-  _globals['_GETSCHEDULERESPONSE']._serialized_end=2038
-  _globals['_DOWNLOADPLANFILEREQUEST']._serialized_start=2040
-  _globals['_DOWNLOADPLANFILEREQUEST']._serialized_end=2096
-  _globals['_DOWNLOADPLANFILERESPONSE']._serialized_start=2098
-  _globals['_DOWNLOADPLANFILERESPONSE']._serialized_end=2186
-  _globals['_APPROVEPLANREQUEST']._serialized_start=2189
-  _globals['_APPROVEPLANREQUEST']._serialized_end=2331
-  _globals['_APPROVEPLANRESPONSE']._serialized_start=2333
-  _globals['_APPROVEPLANRESPONSE']._serialized_end=2397
-  _globals['_REVOKEAPPROVALREQUEST']._serialized_start=2399
-  _globals['_REVOKEAPPROVALREQUEST']._serialized_end=2459
-  _globals['_REVOKEAPPROVALRESPONSE']._serialized_start=2461
-  _globals['_REVOKEAPPROVALRESPONSE']._serialized_end=2485
-  _globals['_DELETEPLANREQUEST']._serialized_start=2487
-  _globals['_DELETEPLANREQUEST']._serialized_end=2543
-  _globals['_DELETEPLANRESPONSE']._serialized_start=2545
-  _globals['_DELETEPLANRESPONSE']._serialized_end=2565
-  _globals['_PLANSERVICE']._serialized_start=2568
-  _globals['_PLANSERVICE']._serialized_end=3398
+  _globals['_CREATEPLANREQUEST']._serialized_end=1400
+  _globals['_CREATEPLANRESPONSE']._serialized_start=1402
+  _globals['_CREATEPLANRESPONSE']._serialized_end=1467
+  _globals['_REPLANREQUEST']._serialized_start=1470
+  _globals['_REPLANREQUEST']._serialized_end=1648
+  _globals['_REPLANRESPONSE']._serialized_start=1650
+  _globals['_REPLANRESPONSE']._serialized_end=1711
+  _globals['_GETPLANREQUEST']._serialized_start=1713
+  _globals['_GETPLANREQUEST']._serialized_end=1746
+  _globals['_GETPLANRESPONSE']._serialized_start=1748
+  _globals['_GETPLANRESPONSE']._serialized_end=1800
+  _globals['_LISTPLANSREQUEST']._serialized_start=1802
+  _globals['_LISTPLANSREQUEST']._serialized_end=1879
+  _globals['_LISTPLANSRESPONSE']._serialized_start=1881
+  _globals['_LISTPLANSRESPONSE']._serialized_end=1961
+  _globals['_GETSCHEDULEREQUEST']._serialized_start=1963
+  _globals['_GETSCHEDULEREQUEST']._serialized_end=2000
+  _globals['_GETSCHEDULERESPONSE']._serialized_start=2002
+  _globals['_GETSCHEDULERESPONSE']._serialized_end=2062
+  _globals['_DOWNLOADPLANFILEREQUEST']._serialized_start=2064
+  _globals['_DOWNLOADPLANFILEREQUEST']._serialized_end=2120
+  _globals['_DOWNLOADPLANFILERESPONSE']._serialized_start=2122
+  _globals['_DOWNLOADPLANFILERESPONSE']._serialized_end=2210
+  _globals['_APPROVEPLANREQUEST']._serialized_start=2213
+  _globals['_APPROVEPLANREQUEST']._serialized_end=2355
+  _globals['_APPROVEPLANRESPONSE']._serialized_start=2357
+  _globals['_APPROVEPLANRESPONSE']._serialized_end=2421
+  _globals['_REVOKEAPPROVALREQUEST']._serialized_start=2423
+  _globals['_REVOKEAPPROVALREQUEST']._serialized_end=2483
+  _globals['_REVOKEAPPROVALRESPONSE']._serialized_start=2485
+  _globals['_REVOKEAPPROVALRESPONSE']._serialized_end=2509
+  _globals['_DELETEPLANREQUEST']._serialized_start=2511
+  _globals['_DELETEPLANREQUEST']._serialized_end=2567
+  _globals['_DELETEPLANRESPONSE']._serialized_start=2569
+  _globals['_DELETEPLANRESPONSE']._serialized_end=2589
+  _globals['_PLANSERVICE']._serialized_start=2592
+  _globals['_PLANSERVICE']._serialized_end=3422
 # @@protoc_insertion_point(module_scope)

@@ -218,7 +218,12 @@ class CreatePlanRequest(_message.Message):
     INPUTS_FIELD_NUMBER: _builtins.int
     OPTIONS_FIELD_NUMBER: _builtins.int
     SCHEDULING_FIELD_NUMBER: _builtins.int
+    SCHEDULE_FIRST_FIELD_NUMBER: _builtins.int
     request_id: _builtins.str
+    schedule_first: _builtins.bool
+    """Store the schedule as soon as it is designed, before the summary and the files, as a replan
+    does. See OperationMetadata.plan_id.
+    """
     @_builtins.property
     def inputs(self) -> _case_service_pb2.Inputs: ...
     @_builtins.property
@@ -232,10 +237,11 @@ class CreatePlanRequest(_message.Message):
         inputs: _case_service_pb2.Inputs | None = ...,
         options: _options_pb2.PlanOptions | None = ...,
         scheduling: _operation_service_pb2.Scheduling | None = ...,
+        schedule_first: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["inputs", b"inputs", "options", b"options", "scheduling", b"scheduling"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["inputs", b"inputs", "options", b"options", "request_id", b"request_id", "scheduling", b"scheduling"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["inputs", b"inputs", "options", b"options", "request_id", b"request_id", "schedule_first", b"schedule_first", "scheduling", b"scheduling"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,12 +1,17 @@
 """Stored plans, and replans from them."""
 
+import copy
+import hashlib
 import json
+import zipfile
 
 import numpy as np
 import pytest
+from google.protobuf import json_format
 
 from ffmservice import CouchPose, InputError, load_plan, plan, replan, save_plan
-from ffmservice.export.schedule import to_program
+from ffmservice.export.schedule import read_schedule, schedule_digest, to_program, write_schedule
+from ffmservice.planning.packing import pack, unpack
 from tests.devices.random_devices import assert_playable
 from tests.planning.rig import coarse, noise_hu, plain, thorax
 
@@ -63,3 +68,89 @@ def test_a_replan_is_as_good_as_a_plan_from_nothing_and_its_dose_as_true(folder)
 def test_a_couch_turned_far_needs_a_new_pilot():
     with pytest.raises(InputError, match="new pilot"):
         replan(plain(), CouchPose(rotation_deg=40))
+
+
+def test_a_plan_from_disk_replans_as_the_one_in_memory(folder):
+    couch = CouchPose(lateral_mm=4, vertical_mm=-3)
+    assert replan(load_plan(folder), couch).schedule == replan(plain(), couch).schedule
+
+
+def test_the_patient_comes_back_bit_for_bit_from_a_much_smaller_file(folder):
+    before, after = (each._model.transport for each in (plain(), load_plan(folder)))
+
+    def arrays(transport):
+        anatomy = transport.anatomy
+        maps = anatomy.hu.values, anatomy.body, anatomy.mass_kg, anatomy.effective_sv_per_j
+        organs = [array for organ in anatomy.organs.values() for array in vars(organ).values()]
+        return [*maps, *organs, *map(np.asarray, transport.dose_model.to_arrays().values())]
+
+    for one, other in zip(arrays(before), arrays(after), strict=True):
+        assert (one.dtype, one.shape, one.tobytes()) == (other.dtype, other.shape, other.tobytes())
+    raw_bytes = sum(array.nbytes for array in arrays(before))
+    assert (folder / "patient.npz").stat().st_size < raw_bytes / 2
+
+
+def test_packing_keeps_odd_arrays(tmp_path):
+    noise = np.random.default_rng(0).normal(size=(40, 50, 21))
+    arrays = {
+        "turned": noise.T,
+        "sparse": np.where(noise > 1, np.nan, np.where(noise < -1, -0.0, 0)).astype(np.float16),
+        "zeros": np.zeros(70_001, np.int32),
+        "empty": np.zeros((0, 3)),
+        "mask": noise > 0,
+    }
+    (tmp_path / "packed.npz").write_bytes(pack(arrays))
+    again = unpack(tmp_path / "packed.npz")
+    assert again.keys() == arrays.keys()
+    for name, array in arrays.items():
+        assert (again[name].shape, again[name].tobytes()) == (array.shape, array.tobytes())
+
+
+def test_a_patient_file_of_format_1_still_replans(folder):
+    arrays = unpack(folder / "patient.npz") | {"mass_kg": plain()._model.anatomy.mass_kg}
+    header = json.loads(arrays["header"].tobytes()) | {"format_version": 1}
+    del header["origin"]
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    (folder / "patient.npz").unlink()  # it may be a link
+    np.savez(folder / "patient.npz", **arrays)
+    couch = CouchPose(lateral_mm=4)
+    assert replan(load_plan(folder), couch).schedule == replan(plain(), couch).schedule
+
+
+def test_numpy_alone_reads_the_fields(folder):
+    with np.load(folder / "fields.npz") as stored:
+        np.testing.assert_equal(dict(stored), plain().fields)
+
+
+@pytest.mark.parametrize("name", ["fields.npz", "patient.npz"])
+def test_a_changed_byte_in_an_array_is_named_as_damage(folder, name):
+    whole = (folder / name).read_bytes()
+    with zipfile.ZipFile(folder / name) as archive:
+        members = sorted(archive.infolist(), key=lambda member: member.compress_size)[-12:]
+    (folder / name).unlink()  # it may be a link
+    for member in members:
+        for offset in (130, member.compress_size // 2):
+            changed = bytearray(whole)
+            changed[member.header_offset + offset] ^= 0x55
+            (folder / name).write_bytes(changed)
+            with pytest.raises(InputError, match="damaged"):
+                _ = load_plan(folder).fields
+
+
+@pytest.mark.parametrize("odd", [0.0, -0.0, 1e-300, float("nan"), float("inf")])
+def test_a_schedule_has_the_digest_and_the_file_of_protobufs_own_json(odd, tmp_path):
+    schedule = copy.deepcopy(plain().schedule)
+    schedule.frames[1].pulse_ms = schedule.frames[2].controls_mm[0] = odd
+    schedule.frames[3].Clear()
+    schedule.ClearField("digest")
+    fields = json_format.MessageToDict(schedule, preserving_proto_field_name=True)
+    text = json.dumps(fields, sort_keys=True, separators=(",", ":"))
+    schedule.digest = hashlib.sha256(text.encode()).hexdigest()
+    assert schedule_digest(schedule) == schedule.digest
+    write_schedule(schedule, path := tmp_path / "schedule.json")
+    assert json.loads(path.read_text()) == json_format.MessageToDict(
+        schedule, preserving_proto_field_name=True, always_print_fields_with_no_presence=True
+    )
+    assert read_schedule(path).digest == schedule.digest
+    path.write_text(json_format.MessageToJson(schedule))  # in camel case
+    assert read_schedule(path).digest == schedule.digest

@@ -18,7 +18,7 @@ class Puppet:
         self.alive, self.plan_id = False, plan_id
         self.began, self.orders = queue.Queue(), queue.Queue()
 
-    def start(self):
+    def start(self, compiling):
         self.alive = True
 
     def holds(self, plan_id):

@@ -1,5 +1,6 @@
 """The costly part of a model, which a replan reuses."""
 
+import copy
 import functools
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,6 +21,7 @@ from ffmservice.planning.model.placement import design_binning
 from ffmservice.planning.model.scatter.kernel import ScatterKernel
 from ffmservice.planning.model.scatter.orders import ScatterOrders
 from ffmservice.planning.options import PlanOptions, is_fine
+from ffmservice.planning.origin import Origin
 from ffmservice.planning.search.candidates import covering, highest_kvp
 from ffmservice.projection.projector import Projector
 
@@ -49,6 +51,8 @@ class PatientTransport:
         """Doses per photon in this scan, which do not depend on the spectrum or the device."""
         self.stored: tuple[str, tuple[int, ...]] | None = None
         """A file that holds all this, and its identity when it was read or written."""
+        self.origin: Origin | None = None
+        """Set if a plan of the same case may reuse it."""
 
     @classmethod
     def simulate(
@@ -72,7 +76,16 @@ class PatientTransport:
     def for_scan(self, binning: Binning) -> "PatientTransport":
         """For other rays within the simulated ones."""
         moved = self.dose_model.moved(binning.geometry())
-        return PatientTransport(self.anatomy, self.table, binning, lambda: moved, self._tissue)
+        made = PatientTransport(self.anatomy, self.table, binning, lambda: moved, self._tissue)
+        made.origin = self.origin
+        return made
+
+    def with_regions(self, anatomy: Anatomy) -> "PatientTransport":
+        """For an anatomy that differs only in the structures that it names."""
+        made = copy.copy(self)
+        made.anatomy, made.stored, made.origin, made._baseline = anatomy, None, None, None
+        made.doses = {key: dose for key, dose in self.doses.items() if key[0] != "organ"}
+        return made
 
     def for_baseline(self, binning: Binning, options: PlanOptions) -> "PatientTransport":
         """For a steady beam outside the simulated rays. Its totals need a lighter simulation."""

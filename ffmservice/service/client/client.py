@@ -123,6 +123,7 @@ class Client(RecordClient):
         options: "PlanOptions",
         selection: "Selection | None" = None,
         *,
+        schedule_only: bool = False,
         on_couch: bool = False,
         timeout_s: float | None = None,
         progress: Progress = silent,
@@ -133,6 +134,8 @@ class Client(RecordClient):
             case_ids: One case, or several that are read together.
             options: The target, scanner, device, goal and limits.
             selection: Choices among the series, structure sets and RT plans.
+            schedule_only: Return as soon as the schedule can be fetched, which may be before the
+                plan has its summary and files.
             on_couch: Whether a patient waits, which puts the job ahead of routine ones.
             timeout_s: A deadline that includes the wait for a worker.
             progress: Called with a stage and the share that is done. If it raises, the job is
@@ -150,8 +153,11 @@ class Client(RecordClient):
             inputs=_inputs(case_ids, selection),
             options=option_messages.to_message(options),
             scheduling=_scheduling(on_couch, timeout_s),
+            schedule_first=schedule_only,
         )
-        return self.get_plan(self._run(self._plans.CreatePlan, request, progress).plan_id)
+        return self.get_plan(
+            self._run(self._plans.CreatePlan, request, progress, schedule_only).metadata.plan_id
+        )
 
     def replan(
         self,

@@ -6,6 +6,7 @@ import threading
 import time
 import uuid
 import warnings
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -98,7 +99,7 @@ class ClusterRunner:
     def alive(self) -> bool:
         return self._cluster.connected and self._index < self._cluster.threads
 
-    def start(self) -> None:
+    def start(self, compiling: Callable[[], None]) -> None:
         """Room that the cluster lacks waits until it has grown, unless it has no worker at all."""
         self._cluster.connect()
         deadline = time.monotonic() + _WORKERS_WAIT_S
@@ -108,7 +109,7 @@ class ClusterRunner:
             if self._closed.wait(_POLL_S) or time.monotonic() > deadline:
                 raise WorkerLostError("the Dask scheduler has no worker")
 
-    def holds(self, plan_id: str) -> bool:
+    def holds(self, warm_key: str) -> bool:
         return False
 
     def close(self) -> None:

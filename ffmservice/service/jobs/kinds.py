@@ -1,6 +1,8 @@
 """What a worker can be asked to do. Jobs are plain values, so the server needs no numerics."""
 
 import dataclasses
+import hashlib
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,6 +42,11 @@ class Job:
         """The stored plan that the job starts from, if any."""
         return ""
 
+    @property
+    def warm_key(self) -> str:
+        """What a worker may hold in memory that makes the job quicker."""
+        return self.needs_plan_id
+
 
 @dataclass(frozen=True)
 class InspectJob(Job):
@@ -57,6 +64,13 @@ class PlanJob(Job):
     sources: Sources
     options: "PlanOptions"
     with_report: bool = False
+    schedule_first: bool = False
+    reuse_key: str = ""
+    """Jobs with the same key can share a transport. Without one, nothing is kept or reused."""
+
+    @property
+    def warm_key(self) -> str:
+        return self.reuse_key
 
 
 @dataclass(frozen=True)
@@ -127,7 +141,28 @@ class Planned:
 
 
 Early = Callable[[Scheduled], None]
-"""Takes a replan's schedule, while the job goes on to its summary and files."""
+"""Takes a schedule, while the job goes on to its summary and files."""
+
+
+def reuse_key(sources: Sources, options: "PlanOptions") -> str:
+    """For stored cases. It follows their files' names and digests, as in a second upload."""
+    from ffmservice.planning.origin import options_digest
+
+    def within_its_case(path: Path) -> Path:
+        homes = (case.folder for case in sources.stored)
+        return next(
+            Path(str(index), path.relative_to(home))
+            for index, home in enumerate(homes)
+            if path.is_relative_to(home)
+        )
+
+    named = with_paths(sources, within_its_case)
+    parts = [
+        [(case.digests, case.whole_digest) for case in sources.stored],
+        (named.inputs, named.sensitivity, named.masks, named.selection.model_dump(mode="json")),
+        options_digest(options),
+    ]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()
 
 
 def with_paths(value: _Value, change: Callable[[Path], Path]) -> _Value:

@@ -3,7 +3,7 @@
 import itertools
 import logging
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +16,7 @@ from ffmservice.service.jobs.kinds import Early, Job
 from ffmservice.service.logs import log, log_failure
 
 QUEUED = "Waiting for a worker"
+_QUEUED_FOR_KERNELS = f"{QUEUED}, which is compiling kernels"
 _ATTEMPTS = 2
 _CHECK_INTERVAL_S = 0.5
 _RESTART_PAUSE_S = 2.0
@@ -31,11 +32,11 @@ class Runner(Protocol):
     @property
     def alive(self) -> bool: ...
 
-    def start(self) -> None:
-        """Return once a job could begin at once."""
+    def start(self, compiling: Callable[[], None]) -> None:
+        """Return once a job could begin at once. Call `compiling` if kernels hold that up."""
 
-    def holds(self, plan_id: str) -> bool:
-        """Whether that plan is still in the worker's memory."""
+    def holds(self, warm_key: str) -> bool:
+        """Whether that plan or patient is still in the worker's memory."""
 
     def run(self, ticket: "Ticket") -> Any:
         """The job's result. Raise `CancelledError` soon after `ticket.stop` is set."""
@@ -68,6 +69,7 @@ class Pool:
         self._queue: list[Ticket] = []
         self._running: list[Ticket] = []
         self._idle: set[Runner] = set()
+        self._compiling: set[Runner] = set()
         self._threads: list[threading.Thread] = []
         self._draining = False
         self.workers_lost = 0
@@ -94,12 +96,14 @@ class Pool:
 
     def submit(self, ticket: Ticket) -> None:
         with self._changed:
-            if not self._draining:
+            if accepted := not self._draining:
                 self.start()
                 self._enqueue(ticket)
                 self._make_room()
-                return
-        ticket.future.set_exception(shutting_down())
+        if accepted:
+            self._tell_of_compiling()
+        else:
+            ticket.future.set_exception(shutting_down())
 
     def run(self, job: Job, out: Path, urgent: bool = False) -> Any:
         """Submit a job, and wait for its result."""
@@ -142,6 +146,22 @@ class Pool:
         if routine and self.waiting(urgent=True) > len(self._idle) + freeing:
             routine[-1].stop.set()
 
+    def _tell_of_compiling(self) -> None:
+        with self._changed:
+            held_up = list(self._queue) if self._compiling and not self.ready_workers else []
+        for ticket in held_up:
+            ticket.progress(_QUEUED_FOR_KERNELS, 0.0)
+
+    def _start(self, runner: Runner) -> None:
+        def compiling() -> None:
+            self._compiling.add(runner)
+            self._tell_of_compiling()
+
+        try:
+            runner.start(compiling)
+        finally:
+            self._compiling.discard(runner)
+
     def _fail_queued(self, error: FfmError) -> None:
         with self._changed:
             failed, self._queue = self._queue, []
@@ -158,7 +178,7 @@ class Pool:
             self._idle.discard(runner)
         for _ in range(_ATTEMPTS):
             try:
-                runner.start()
+                self._start(runner)
             except (WorkerLostError, OSError) as error:
                 cause = str(error)
                 with self._changed:
@@ -188,8 +208,8 @@ class Pool:
                 self._changed.notify_all()
 
     def _is_better_elsewhere(self, ticket: Ticket, runner: Runner) -> bool:
-        plan_id = ticket.job.needs_plan_id
-        return not runner.holds(plan_id) and any(other.holds(plan_id) for other in self._idle)
+        key = ticket.job.warm_key
+        return not runner.holds(key) and any(other.holds(key) for other in self._idle)
 
     def _count_loss(self, cause: str) -> None:
         self.workers_lost += 1

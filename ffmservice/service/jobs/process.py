@@ -12,6 +12,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable
 from typing import IO, Any, Literal
 
 from ffmservice.core.errors import CancelledError
@@ -36,20 +37,20 @@ class ProcessRunner:
         self._process: subprocess.Popen[bytes] | None = None
         self._messages: _Messages = queue.SimpleQueue()
         self._started = self._closed = False
-        self._plan_ids: list[str] = []
+        self._warm_keys: list[str] = []
 
     @property
     def alive(self) -> bool:
         return self._started and self._process is not None and self._process.poll() is None
 
-    def holds(self, plan_id: str) -> bool:
-        return plan_id in self._plan_ids
+    def holds(self, warm_key: str) -> bool:
+        return warm_key in self._warm_keys
 
-    def start(self) -> None:
+    def start(self, compiling: Callable[[], None]) -> None:
         with self._lock:
             if self._closed:
                 raise WorkerLostError("the pool is closed")
-            self._started, self._plan_ids = False, []
+            self._started, self._warm_keys = False, []
             self._kill()  # closes the pipe to an earlier worker
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "ffmservice.service.jobs.worker", *self._arguments],
@@ -64,6 +65,9 @@ class ProcessRunner:
             pipe = self._process.stdout
             threading.Thread(target=_relay, args=[pipe, self._messages], daemon=True).start()
         kind, cause = self._receive(None)
+        while kind == "progress":
+            compiling()
+            kind, cause = self._receive(None)
         if kind != "ready":
             self._kill()
             raise WorkerLostError(cause)
@@ -88,7 +92,7 @@ class ProcessRunner:
             elif kind == "early":
                 ticket.early(value)
             elif kind == "done":
-                outcome, self._plan_ids = value
+                outcome, self._warm_keys = value
                 return outcome.unwrap()
 
     def close(self) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from google.protobuf.json_format import ParseDict
 
+from ffmservice.core.compiling import showing_compilation
 from ffmservice.core.errors import FfmError
 from ffmservice.core.progress import Progress, part
 from ffmservice.core.warnings import CodedWarning, code_of
@@ -18,7 +19,9 @@ from ffmservice.geometry.case import Case
 from ffmservice.intake.pilots.loading import read_pilot
 from ffmservice.intake.reader import read_case
 from ffmservice.planning.departure import departure
-from ffmservice.planning.planner import plan
+from ffmservice.planning.model.transport import PatientTransport
+from ffmservice.planning.patient_file import start_packing
+from ffmservice.planning.planner import plan_schedule
 from ffmservice.planning.replan import replan
 from ffmservice.planning.result import Plan
 from ffmservice.planning.storage import load_plan, save_plan
@@ -36,6 +39,8 @@ _FLUENCE_FORMAT = 1
 _WARM_PLANS = 4
 _warm: OrderedDict[str, tuple[dict[str, str], Plan]] = OrderedDict()
 """Plans by id, each with the digests of the files that it was read from or written to."""
+_patients: OrderedDict[str, PatientTransport] = OrderedDict()
+"""By the `reuse_key` of the job that made them."""
 _warm_lock = threading.Lock()  # a Dask worker may have several threads
 
 
@@ -45,7 +50,8 @@ def attempt(
     try:
         remove(out)  # of an earlier attempt
         out.mkdir()
-        return Outcome(_perform(job, out, progress, early))
+        with showing_compilation(progress) as shown:
+            return Outcome(_perform(job, out, shown, early))
     except Exception as failure:
         error = explain(failure)
         message = error.message.replace(os.path.join(out, ""), "")
@@ -54,8 +60,8 @@ def attempt(
         return Outcome(error=told, trace=[] if isinstance(failure, FfmError) else trace(failure))
 
 
-def warm_plan_ids() -> list[str]:
-    return list(_warm)
+def warm_keys() -> list[str]:
+    return [*_warm, *_patients]
 
 
 def _perform(job: kinds.Job, out: Path, progress: Progress, early: kinds.Early | None) -> Any:
@@ -71,18 +77,8 @@ def _perform(job: kinds.Job, out: Path, progress: Progress, early: kinds.Early |
                     masks=dict(sources.masks),
                     progress=progress,
                 )
-        case kinds.PlanJob(plan_id, sources, options, with_report):
-            with reading(sources.stored):
-                case = _read(sources, job, part(progress, 0.0, 0.2))
-                made = plan(case, options, part(progress, 0.2, 0.95))
-            planned = _save(made, _scheduled(made), out, progress, {})
-            if plan_id:
-                files = plan_service_pb2.Plan.FromString(planned.contents).files
-                _keep_warm(plan_id, {file.name: file.sha256 for file in files}, made)
-            if with_report:
-                progress("Drawing the report", 0.97)
-                _draw(made, out)
-            return planned
+        case kinds.PlanJob():
+            return _plan(job, out, progress, early)
         case kinds.ReplanJob():
             earlier = _stored(job)
             with reading(job.pilot.stored if job.pilot else ()):
@@ -114,6 +110,31 @@ def _perform(job: kinds.Job, out: Path, progress: Progress, early: kinds.Early |
                 np.savez(out / kinds.FLUENCE_FILE, format_version=_FLUENCE_FORMAT, fluence=fluence)
             return record.dose.SerializeToString()
     raise TypeError(type(job))
+
+
+def _plan(
+    job: kinds.PlanJob, out: Path, progress: Progress, early: kinds.Early | None
+) -> kinds.Planned:
+    def case() -> Case:
+        return _read(job.sources, job, part(progress, 0.0, 0.2))
+
+    planning = part(progress, 0.2, 0.95)
+    with reading(job.sources.stored):
+        made = plan_schedule(case, job.options, planning, _patients.get(job.reuse_key))
+    scheduled = _scheduled(made)
+    if early and job.schedule_first:
+        early(scheduled)
+    if job.reuse_key:
+        _keep(_patients, job.reuse_key, made._model.transport)
+    start_packing(made._model.transport)
+    planned = _save(made, scheduled, out, progress, {})
+    if job.plan_id:
+        files = plan_service_pb2.Plan.FromString(planned.contents).files
+        _keep(_warm, job.plan_id, ({file.name: file.sha256 for file in files}, made))
+    if job.with_report:
+        progress("Drawing the report", 0.97)
+        _draw(made, out)
+    return planned
 
 
 def _read(sources: kinds.Sources, job: kinds.Job, progress: Progress) -> Case:
@@ -183,16 +204,16 @@ def _stored(job: kinds.StoredPlanJob) -> Plan:
     if found is None or digests != recorded:
         with reading(filter(None, [job.stored])):
             found = load_plan(job.folder)
-    _keep_warm(job.stored_id, recorded, found)
+    _keep(_warm, job.stored_id, (recorded, found))
     return found
 
 
-def _keep_warm(plan_id: str, digests: dict[str, str], made: Plan) -> None:
+def _keep(held: OrderedDict[str, Any], key: str, value: Any) -> None:
     with _warm_lock:
-        _warm[plan_id] = digests, made
-        _warm.move_to_end(plan_id)
-        while len(_warm) > _WARM_PLANS:
-            _warm.popitem(last=False)
+        held[key] = value
+        held.move_to_end(key)
+        while len(held) > _WARM_PLANS:
+            held.popitem(last=False)
 
 
 def _without_paths(text: str, job: kinds.Job) -> str:

@@ -30,17 +30,19 @@ class _Worker:
 
     def serve(self, purpose: str, warm_up: bool) -> None:
         try:
+            from ffmservice.core.compiling import showing_compilation
             from ffmservice.service.jobs import warming, work
 
             if warm_up:
-                warming.warm_up(purpose)
+                with showing_compilation(self._progress):
+                    warming.warm_up(purpose)
         except Exception as error:
             self._send(("failed", f"{type(error).__name__}: {error}"))
             return
         self._send(("ready", ""))
         while True:
             outcome = work.attempt(*self._jobs.get(), self._progress, self._early)
-            self._send(("done", (outcome, work.warm_plan_ids())))
+            self._send(("done", (outcome, work.warm_keys())))
 
     def _listen(self) -> None:
         """A job clears the stop, and None sets it. Without its parent the worker ends at once."""
