@@ -55,7 +55,7 @@ def _serve(data_dir, parent):
 class _ThreadRunner:
     alive = True
 
-    def holds(self, plan_id):
+    def holds(self, warm_key):
         return False
 
     def run(self, ticket):

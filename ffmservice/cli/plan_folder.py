@@ -1,13 +1,16 @@
 """Writing a plan's folder."""
 
 import contextlib
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ffmservice.cli.terminal import output_folder
+from ffmservice.cli.terminal import output_folder, progress_bar, telling_of_kernels
+from ffmservice.core.progress import Progress, part
 
 if TYPE_CHECKING:
     from ffmservice.planning.result import Plan
@@ -30,11 +33,29 @@ def plan_folder(folder: Path, overwrite: bool) -> Iterator[Path]:
         yield staging
 
 
-def add_report(plan: "Plan", folder: Path) -> None:
-    """After the schedule is in place, so that drawing never delays it."""
-    from ffmservice.report.page import write_report
+def write_plan(
+    make: Callable[[Progress], "Plan"], folder: Path, overwrite: bool, rtdose: bool
+) -> "Plan":
+    """Make a plan, and fill its folder. The other files do not wait for the report."""
+    with progress_bar() as bar, contextlib.ExitStack() as stack:
+        with plan_folder(folder, overwrite) as staging:
+            from ffmservice.planning.storage import save_plan
+            from ffmservice.report.page import write_report
 
-    write_report(plan, folder / "report.html")
+            progress = stack.enter_context(telling_of_kernels(bar))
+            plan = make(part(progress, 0, 0.9))
+            _ = plan.summary
+            progress("Drawing the report", 0.9)
+            draft = staging.with_name(f"{staging.name}.html")
+            stack.callback(draft.unlink, missing_ok=True)
+            drawer = stack.enter_context(ThreadPoolExecutor(1))
+            drawing = drawer.submit(write_report, plan, draft, verified_in=staging)
+            save_plan(plan, staging)
+        drawing.result()
+        os.replace(draft, folder / "report.html")
+        if rtdose:
+            add_rtdose(plan, folder)
+    return plan
 
 
 def add_rtdose(plan: "Plan", folder: Path) -> None:

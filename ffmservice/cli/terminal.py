@@ -35,6 +35,24 @@ def progress_bar() -> Iterator[Progress]:
         yield lambda stage, done: bar.update(task, description=stage, completed=done)
 
 
+@contextlib.contextmanager
+def telling_of_kernels(progress: Progress) -> Iterator[Progress]:
+    """Compiling shows in the bar, and in one line that also reaches a log."""
+    from ffmservice.core.compiling import COMPILING, showing_compilation
+
+    told = False
+
+    def show(stage: str, done: float) -> None:
+        nonlocal told
+        if stage == COMPILING and not told:
+            told = True
+            print_warnings(["Compiling kernels, this once. `ffm warm` does that beforehand."])
+        progress(stage, done)
+
+    with showing_compilation(show) as shown:
+        yield shown
+
+
 def print_json(value: Any) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xxhash
 
 from ffmservice.geometry.acquisition import Binning
 from ffmservice.geometry.case import Case
@@ -61,7 +62,7 @@ def names_digest(options: PlanOptions) -> str:
 
 def case_digest(case: Case) -> str:
     """Of all its contents: a program may have changed a case since its files were read."""
-    digest = hashlib.sha256(_software().encode())
+    digest = xxhash.xxh3_128(_software().encode())  # SHA-256 takes as long as decoding the CT
 
     def add(value: Any) -> None:
         if isinstance(value, np.ndarray):

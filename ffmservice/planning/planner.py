@@ -1,9 +1,11 @@
 """The one way from a patient to a plan."""
 
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any
 
+from ffmservice.core.arrays import Array
 from ffmservice.core.background import in_background
 from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress, part, silent
@@ -11,7 +13,7 @@ from ffmservice.devices.registry import create_device
 from ffmservice.export.schedule import to_schedule
 from ffmservice.geometry.case import Case
 from ffmservice.geometry.couch import CouchPose
-from ffmservice.planning.evaluation.assessment import assess
+from ffmservice.planning.evaluation.assessment import Assessment, assess
 from ffmservice.planning.model.scan_model import ScanModel
 from ffmservice.planning.model.transport import PatientTransport
 from ffmservice.planning.optimise.design import Design, RoundedScan
@@ -116,9 +118,16 @@ def _designed(model: ScanModel, progress: Progress) -> Plan:
     options = model.options
     designed = 0.1 if options.refine else 0.7
     search: dict[str, Any] | None = None
+    shipped: Future[Array] | None = None
     if options.searches:
         model, scan, search = search_protocol(model, fast_scan, part(progress, 0, designed))
     else:
+        progress("Tracing the rays", 0)
+        model.prepare(
+            create_device(options.device, model.acquisition.scanner, options.device_settings)
+        )
+        # The design keeps one core busy, and the summary will need this.
+        shipped = in_background(lambda: model.shipped.dose.effective_msv)
         scan = fast_scan(model, part(progress, 0, designed))
     refinement = (
         refined_scan(model, scan, part(progress, designed, 0.7)) if options.refine else None
@@ -126,14 +135,13 @@ def _designed(model: ScanModel, progress: Progress) -> Plan:
     scan = refinement.scan if refinement else scan
     patient, reconstruction = model.anatomy.patient, options.planned_reconstruction
     schedule = to_schedule(scan.program, patient, options.couch, reconstruction)
-    report = part(progress, 0.7, 1)
-    return Plan(
-        model,
-        schedule,
-        scan.program,
-        lambda: scan.beamlets,
-        lambda: assess(model, scan, schedule.digest, report, refinement, search),
-    )
+
+    def assessment() -> Assessment:
+        if shipped:
+            shipped.result()
+        return assess(model, scan, schedule.digest, part(progress, 0.7, 1), refinement, search)
+
+    return Plan(model, schedule, scan.program, lambda: scan.beamlets, assessment)
 
 
 def _assessed(made: Plan, progress: Progress) -> Plan:

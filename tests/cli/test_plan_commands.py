@@ -49,6 +49,21 @@ def test_flags_override_the_options_file_and_a_pipe_gets_only_json(planned):
     assert all(line.startswith("warning: ") for line in done.stderr.splitlines())
 
 
+@pytest.mark.slow
+def test_reuse_and_overwrite_share_the_patient_file_of_the_same_inputs_only(patient, tmp_path):
+    def planned_into(name, *flags):
+        done = ffm("plan", patient, *QUICK, "--device", "none", "--out", tmp_path / name, *flags)
+        assert done.returncode == 0, done.stderr
+        assert not list(tmp_path.rglob(".*")) and (tmp_path / name / "report.html").exists()
+        return (tmp_path / name / "patient.npz").stat().st_ino, "to reuse" in done.stderr
+
+    first, _ = planned_into("a")
+    assert planned_into("b", "--reuse", tmp_path / "a", "--task", "bone") == (first, False)
+    assert planned_into("b", "--overwrite", "--goal", "least-dose") == (first, False)
+    other, warned = planned_into("c", "--reuse", tmp_path / "a", "--roi-margin-mm", 3)
+    assert warned and other != first
+
+
 def test_the_rt_dose_is_the_plans_dose(planned):
     dose = pydicom.dcmread(planned[0] / "dose.dcm")
     with np.load(planned[0] / "fields.npz") as fields:

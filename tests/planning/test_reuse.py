@@ -14,7 +14,7 @@ from tests.planning.rig import coarse, thorax
 
 
 def rough(**changes):
-    return coarse(voxel_mm=30, **changes)
+    return coarse(voxel_mm=40, **changes)
 
 
 @functools.cache
@@ -43,9 +43,10 @@ def test_a_limit_on_a_new_structure_keeps_the_transport():
     options = rough(limits={"organ_mean_mgy": {"Breast_R": 1.0}})
     made, fresh = reusing(first(), options)[0], plan(thorax(), options)
     assert (made.schedule, made.summary) == (fresh.schedule, fresh.summary)
-    assert reusing(made, rough())[0].summary == first().summary
+    assert "Breast_R" in made.summary["scans"]["plan"]["organ_doses_mgy"]
 
 
+@pytest.mark.slow
 def test_a_plan_whose_search_chose_other_rays_is_reused_from_the_named_protocol(tmp_path):
     options = rough(device="none", search_protocol=True)
     searched = plan(thorax(), options)

@@ -12,6 +12,7 @@ import pytest
 import SimpleITK as sitk
 
 from ffmservice.core.errors import InfeasibleError, InputError
+from ffmservice.core.progress import silent
 from ffmservice.export.schedule import read_schedule, schedule_digest
 from ffmservice.geometry.couch import CouchPose
 from ffmservice.intake.reader import read_case
@@ -19,6 +20,8 @@ from ffmservice.intake.selection import Selection
 from ffmservice.planning.planner import plan
 from ffmservice.planning.storage import load_plan, save_plan
 from ffmservice.service.client import Client
+from ffmservice.service.jobs import work
+from ffmservice.service.jobs.kinds import PlanJob, Sources
 from ffmservice.service.options import to_message
 from ffmservice.v1 import plan_service_pb2 as pb
 from ffmservice.v1.plan_service_pb2_grpc import PlanServiceStub
@@ -197,6 +200,38 @@ def test_ctrl_c_cancels_the_operation(warm, planned):
     warm.client.delete(operation.id)
     with fails("OPERATION_NOT_FOUND"):
         warm.client.get_operation(operation.id)
+
+
+def test_a_second_plan_reads_no_file_and_is_the_plan_of_a_fresh_start(warm, thorax):
+    def planned_anew(**changes):
+        stages, case = set(), warm.client.upload(thorax)
+        made = warm.client.plan(case.id, options(**changes), progress=lambda s, _: stages.add(s))
+        return made.schedule_digest, bool(stages & {"Finding files", "Reading the files"})
+
+    changes = {"seed": 77, "goal": "least-dose", "device": "none"}
+    assert planned_anew(seed=77)[1]
+    assert planned_anew(**changes) == (
+        plan(read_case([thorax]), options(**changes)).schedule.digest,
+        False,
+    )
+
+
+def test_a_job_gives_its_schedule_before_it_writes_a_file_only_if_asked(thorax, tmp_path):
+    def files_when_given(schedule_first):
+        seen, sources = [], Sources((thorax,), Selection())
+        job = PlanJob("", sources, options(device="none"), schedule_first=schedule_first)
+        work.attempt(job, tmp_path, silent, lambda _: seen.append(os.listdir(tmp_path))).unwrap()
+        return seen
+
+    assert (files_when_given(True), files_when_given(False)) == ([[]], [])
+
+
+def test_an_early_schedule_is_followed_by_the_same_summary(warm, planned):
+    early = warm.client.plan(planned.case.id, options(), schedule_only=True)
+    assert early.schedule_digest == planned.plan.schedule_digest
+    assert schedule_digest(warm.client.schedule(early.id)) == planned.plan.schedule_digest
+    whole = warm.client.get_plan(warm.client.wait(early.operation_id).plan_id)
+    assert (whole.id, whole.summary) == (early.id, planned.plan.summary)
 
 
 def test_a_dead_worker_is_replaced_and_its_job_done(warm, planned):

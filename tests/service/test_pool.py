@@ -42,6 +42,27 @@ class Puppet:
         return self.began.get(timeout=60)
 
 
+class Compiler(Puppet):
+    def start(self, compiling):
+        self.orders.get(timeout=60)
+        compiling()
+        self.orders.get(timeout=60)
+        self.alive = True
+
+
+def test_jobs_that_wait_for_a_worker_are_told_that_it_compiles():
+    with contextlib.closing(Pool([worker := Compiler()])) as pool:
+        stages = queue.Queue()
+        for name in ("before", "after"):
+            job = ReportJob(name, Path())
+            pool.submit(Ticket(job, Path(), progress=lambda stage, _: stages.put(stage)))
+            if name == "before":
+                worker.orders.put("compile")
+            assert stages.get(timeout=60).endswith("compiling kernels")
+        worker.orders.put("be ready")
+        assert worker.next_job() == "before"
+
+
 def submit(pool, name, urgent=False):
     pool.submit(ticket := Ticket(ReportJob(name, Path()), Path(), urgent))
     return ticket
@@ -100,7 +121,7 @@ def test_a_job_goes_to_the_worker_that_has_its_plan():
 
 
 def test_jobs_fail_if_no_worker_can_start(monkeypatch):
-    def refuse():
+    def refuse(compiling):
         raise WorkerLostError("no interpreter")
 
     monkeypatch.setattr(pool_module, "_RESTART_PAUSE_S", 0.01)

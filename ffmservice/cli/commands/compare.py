@@ -7,7 +7,14 @@ from typer import Option
 
 from ffmservice.cli import planning, selection
 from ffmservice.cli.outcome import print_main_warnings
-from ffmservice.cli.terminal import JsonFlag, print_json, print_table, print_warnings, progress_bar
+from ffmservice.cli.terminal import (
+    JsonFlag,
+    print_json,
+    print_table,
+    print_warnings,
+    progress_bar,
+    telling_of_kernels,
+)
 from ffmservice.core.progress import part
 
 
@@ -71,7 +78,7 @@ def command(
         for name, _, file in (label.partition("=") for label in labels)
     ]
     choices, masks = chosen
-    with progress_bar() as progress:
+    with progress_bar() as bar, telling_of_kernels(bar) as progress:
         reading = part(progress, 0, 0.1)
         case = read_case(inputs, choices, sensitivity=sensitivity, masks=masks, progress=reading)
         summaries = compare(case, wanted, devices, part(progress, 0.1, 1))

@@ -2,17 +2,20 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from ffmservice.cli import planning, selection
 from ffmservice.cli.outcome import print_plan
-from ffmservice.cli.plan_folder import OutOption, RtDoseFlag, add_report, add_rtdose, plan_folder
+from ffmservice.cli.plan_folder import OutOption, RtDoseFlag, add_rtdose, plan_folder, write_plan
 from ffmservice.cli.planning import numbers, pairs
 from ffmservice.cli.remote import ServerFlag, connect
-from ffmservice.cli.terminal import JsonFlag, OverwriteFlag, progress_bar
-from ffmservice.core.progress import part
+from ffmservice.cli.terminal import JsonFlag, OverwriteFlag, print_warnings, progress_bar
+from ffmservice.core.progress import Progress, part
+
+if TYPE_CHECKING:
+    from ffmservice.planning.result import Plan
 
 Many = list[str] | None
 TOPICS = {
@@ -131,6 +134,10 @@ def command(
     seed: Annotated[int | None, Option(metavar="N", help="For scatter and probes.")] = None,
     chosen: selection.Chosen,
     server: ServerFlag = None,
+    reuse: Annotated[
+        Path | None,
+        Option(metavar="PLAN_DIR", help="Save time with an earlier plan of the same case."),
+    ] = None,
     rtdose: RtDoseFlag = False,
     overwrite: OverwriteFlag = False,
     as_json: JsonFlag = False,
@@ -192,34 +199,33 @@ def command(
         seed=seed,
     )
     choices, masks = chosen
-    with progress_bar() as progress:
-        if server:
-            with connect(server) as client:
-                with plan_folder(out, overwrite) as staging:
-                    made = client.plan_files(
-                        inputs, wanted, staging, selection=choices, sensitivity=sensitivity,
-                        masks=masks, report=False, progress=part(progress, 0, 0.9),
-                    )  # fmt: skip
-                progress("Drawing the report", 0.9)
-                client.download_file(made.id, "report.html", out)
-            if rtdose:
-                from ffmservice.planning.storage import load_plan
 
-                add_rtdose(load_plan(out), out)
-        else:
+    def make(progress: Progress) -> "Plan":
+        from ffmservice.intake.reader import read_case
+        from ffmservice.planning.planner import can_reuse, plan_schedule
+        from ffmservice.planning.storage import stored_transport
+
+        reading = part(progress, 0, 0.15)
+        case = read_case(inputs, choices, sensitivity=sensitivity, masks=masks, progress=reading)
+        kept = stored_transport(reuse or out)  # without --overwrite, there is no plan in `out`
+        kept = kept if kept and can_reuse(kept, case, wanted) else None
+        if reuse and not kept:
+            print_warnings([f"{reuse} holds no plan of this case, ROI and scan to reuse."])
+        return plan_schedule(lambda: case, wanted, part(progress, 0.15, 1), kept)
+
+    if server:
+        with progress_bar() as progress, connect(server) as client:
             with plan_folder(out, overwrite) as staging:
-                from ffmservice.intake.reader import read_case
-                from ffmservice.planning.planner import plan
-                from ffmservice.planning.storage import save_plan
-
-                reading = part(progress, 0, 0.15)
-                case = read_case(
-                    inputs, choices, sensitivity=sensitivity, masks=masks, progress=reading
-                )
-                result = plan(case, wanted, part(progress, 0.15, 0.9))
-                save_plan(result, staging)
+                made = client.plan_files(
+                    inputs, wanted, staging, selection=choices, sensitivity=sensitivity,
+                    masks=masks, report=False, progress=part(progress, 0, 0.9),
+                )  # fmt: skip
             progress("Drawing the report", 0.9)
-            add_report(result, out)
-            if rtdose:
-                add_rtdose(result, out)
+            client.download_file(made.id, "report.html", out)
+        if rtdose:
+            from ffmservice.planning.storage import load_plan
+
+            add_rtdose(load_plan(out), out)
+    else:
+        write_plan(make, out, overwrite, rtdose)
     print_plan(json.loads((out / "summary.json").read_bytes()), out, as_json)

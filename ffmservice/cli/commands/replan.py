@@ -1,16 +1,19 @@
 """ffm replan"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from ffmservice.cli import selection
 from ffmservice.cli.outcome import print_plan
-from ffmservice.cli.plan_folder import OutOption, RtDoseFlag, add_report, add_rtdose, plan_folder
+from ffmservice.cli.plan_folder import OutOption, RtDoseFlag, write_plan
 from ffmservice.cli.planning import COUCH_METAVAR, couch_pose
-from ffmservice.cli.terminal import JsonFlag, OverwriteFlag, progress_bar
-from ffmservice.core.progress import part
+from ffmservice.cli.terminal import JsonFlag, OverwriteFlag
+from ffmservice.core.progress import Progress, part
+
+if TYPE_CHECKING:
+    from ffmservice.planning.result import Plan
 
 
 @selection.flags(*selection.PILOT_FLAGS)
@@ -40,23 +43,18 @@ def command(
       ffm replan plan/ --pilot cbct/ --out today/
     """
     choices = selection.of_pilot(chosen, pilot)
-    with progress_bar() as progress:
-        with plan_folder(out, overwrite) as staging:
-            from ffmservice.intake.pilots.loading import read_pilot
-            from ffmservice.planning.replan import replan
-            from ffmservice.planning.storage import load_plan, save_plan
 
-            earlier = load_plan(folder)
-            pose = earlier.options.couch.changed(**couch_pose(couch))
-            case = (
-                read_pilot(pilot, earlier.patient, choices, part(progress, 0, 0.3))
-                if pilot
-                else None
-            )
-            result = replan(earlier, pose, case, part(progress, 0.3, 0.7))
-            save_plan(result, staging)
-        progress("Drawing the report", 0.9)
-        add_report(result, out)
-        if rtdose:
-            add_rtdose(result, out)
+    def make(progress: Progress) -> "Plan":
+        from ffmservice.planning.replan import replan
+        from ffmservice.planning.storage import load_plan
+
+        earlier, case = load_plan(folder), None
+        pose = earlier.options.couch.changed(**couch_pose(couch))
+        if pilot:
+            from ffmservice.intake.pilots.loading import read_pilot
+
+            case = read_pilot(pilot, earlier.patient, choices, part(progress, 0, 0.3))
+        return replan(earlier, pose, case, part(progress, 0.3, 0.8))
+
+    result = write_plan(make, out, overwrite, rtdose)
     print_plan(result.summary, out, as_json)

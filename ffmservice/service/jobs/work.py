@@ -20,7 +20,6 @@ from ffmservice.intake.pilots.loading import read_pilot
 from ffmservice.intake.reader import read_case
 from ffmservice.planning.departure import departure
 from ffmservice.planning.model.transport import PatientTransport
-from ffmservice.planning.patient_file import start_packing
 from ffmservice.planning.planner import plan_schedule
 from ffmservice.planning.replan import replan
 from ffmservice.planning.result import Plan
@@ -126,7 +125,6 @@ def _plan(
         early(scheduled)
     if job.reuse_key:
         _keep(_patients, job.reuse_key, made._model.transport)
-    start_packing(made._model.transport)
     planned = _save(made, scheduled, out, progress, {})
     if job.plan_id:
         files = plan_service_pb2.Plan.FromString(planned.contents).files
