@@ -7,11 +7,9 @@ from pathlib import Path
 
 import pydicom
 
-from benchmarks.figures import SHARED, Figure, best_seconds
+from benchmarks.decoding import GROWTH, LUNG, subdivide
+from benchmarks.figures import Figure, best_seconds
 from ffmservice.intake.reader import read_case
-
-LUNG = SHARED / "dicom" / "lung-xio-002.zip"
-GROWTH = 10
 
 
 def run() -> Iterator[Figure]:
@@ -32,7 +30,8 @@ def run() -> Iterator[Figure]:
         ratio = zipped_s / best_seconds(_decode_zip)
         yield Figure("Lung intake over pydicom, from the zip", ratio, "×", at_most=5)
 
-        _lengthen(slices, longer)
+        longer.mkdir()
+        subdivide(slices, longer)
         growth = best_seconds(lambda: read_case([longer])) / best_seconds(lambda: read_case(slices))
         yield Figure(
             f"Intake time for {GROWTH} times the slices", growth, "×", at_most=1.25 * GROWTH
@@ -47,15 +46,3 @@ def _decode(file: object) -> object:
 def _decode_zip() -> list[object]:
     with zipfile.ZipFile(LUNG) as archive:
         return [_decode(archive.open(name)) for name in archive.namelist() if name.endswith(".dcm")]
-
-
-def _lengthen(slices: list[Path], folder: Path) -> None:
-    """Write each slice again at ten positions, so that the slices are a tenth as far apart."""
-    folder.mkdir()
-    for path in slices:
-        image = pydicom.dcmread(path)
-        x_mm, y_mm, z_mm = image.ImagePositionPatient
-        for step in range(GROWTH):
-            image.ImagePositionPatient = [x_mm, y_mm, f"{z_mm + 3 * step / GROWTH:.3f}"]
-            image.SOPInstanceUID = pydicom.uid.generate_uid()
-            image.save_as(folder / f"{image.SOPInstanceUID}.dcm")

@@ -1,39 +1,54 @@
-"""The commands from the start of their process, once kernels are cached."""
+"""`ffm plan` from the start of its process to its report, once kernels are cached."""
 
 import tempfile
-import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks import cases
+from benchmarks.decoding import GROWTH, LUNG, decoding, lung_slices, subdivide
 from benchmarks.figures import FFM, Figure, run_process
 
-_PLANS = (
-    ((), 5, 10, 2),
-    (("--device", "fluid"), 1, None, None),
-    (("--device", "aperture"), 1, None, None),
-    (("--reconstruction", "statistical"), 1, None, None),
-    (("--refine",), 1, 90, 4),
-)
+_PLANS = {
+    "half-fan wedge": ((), 22, 3),
+    "fluid": (("--device", "fluid"), 30, 1),
+    "Spotlight": (("--scanner", "truebeam-spotlight"), 30, 1),
+    "helix": (("--scanner", "diagnostic-ct"), 45, 1),
+}
+_MOST_MB = 30
+_SPHERE = "--roi", "sphere:-60,2,-4,40"
 
 
-def _plan(*flags):
-    """The seconds until the plan's files are in place and until the exit, and the peak GiB."""
-    _, roi, scanner = cases.CASES["lung"]
+def run() -> Iterator[Figure]:
+    run_process(FFM, "warm")
+    yield Figure("ffm --help", min(run_process(FFM, "--help")[0] for _ in range(3)), "s", None, 0.5)
+    yield (unit := decoding())
+    seconds = {}
+    for name, (flags, most, repeats) in _PLANS.items():
+        seconds[name], gib, mb = min(_plan(LUNG, "--roi", "PTV-1", *flags) for _ in range(repeats))
+        yield Figure(f"Lung, {name}, over decoding", seconds[name] / unit.value, "×", at_most=most)
+        yield Figure(f"Lung, {name}, memory", gib, "GiB", at_most=2)
+        yield Figure(f"Lung, {name}, folder", mb, "MB", at_most=_MOST_MB)
+    mb = _plan(cases.case_path("abdomen"), "--roi", "ROI", "--scanner", "truebeam-pelvis")[2]
+    yield Figure("Abdomen under truebeam-pelvis, folder", mb, "MB", at_most=_MOST_MB)
+
+    seconds["none"] = _plan(LUNG, "--roi", "PTV-1", "--device", "none")[0]
+    for device, plain, most in (("none", "none", 3), ("wedge", "half-fan wedge", 5)):
+        searched = _plan(LUNG, "--roi", "PTV-1", "--device", device, "--search-protocol")[0]
+        yield Figure(
+            f"Search over a plain plan, {device}", searched / seconds[plain], "×", None, most
+        )
+
+    with lung_slices() as slices, tempfile.TemporaryDirectory() as folder:
+        subdivide(slices, Path(folder))
+        few, many = (_plan(path, *_SPHERE) for path in (slices[0].parent, Path(folder)))
+    for index, name in enumerate(("Time", "Memory")):
+        growth = many[index] / few[index]
+        yield Figure(f"{name} for {GROWTH} times the slices", growth, "×", at_most=GROWTH)
+
+
+def _plan(inputs: Path, *flags: str) -> tuple[float, float, float]:
+    """The seconds, the peak GiB and the folder's MB. A later --scanner overrides the thorax's."""
     with tempfile.TemporaryDirectory() as out:
-        start = time.time()
-        seconds, gib = run_process(
-            FFM, "plan", cases.case_path("lung"), "--roi", roi, "--scanner", scanner,
-            "--out", out, *flags,
-        )  # fmt: skip
-        return Path(out, "schedule.json").stat().st_ctime - start, seconds, gib
-
-
-def run():
-    seconds = min(run_process(FFM, "--help")[0] for _ in range(5))
-    yield Figure("ffm --help", seconds, "s", at_most=0.5)
-    for flags, repeats, most_seconds, most_gib in _PLANS:
-        planned, seconds, gib = min(_plan(*flags) for _ in range(repeats))
-        name = " ".join(("lung plan", *flags))
-        yield Figure(f"{name}, until its files", planned, "s", at_most=most_seconds)
-        yield Figure(f"{name}, until its report", seconds, "s")
-        yield Figure(name, gib, "GiB", at_most=most_gib)
+        command = FFM, "plan", inputs, "--scanner", "truebeam-thorax", "--out", out, *flags
+        seconds, gib = run_process(*command)
+        return seconds, gib, sum(path.stat().st_size for path in Path(out).iterdir()) / 1e6

@@ -1,48 +1,62 @@
-"""How long a console waits: from a replan's request until it holds the whole schedule."""
+"""How long a console waits: from its request until it holds the whole schedule."""
 
 import contextlib
 import statistics
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from benchmarks.figures import SHARED, Figure
+from benchmarks.decoding import LUNG, decoding
+from benchmarks.figures import Figure
 from ffmservice import PlanOptions
 from ffmservice.core.errors import CancelledError
 from ffmservice.geometry.couch import CouchPose
 from ffmservice.service.client import Client
 from ffmservice.service.launch import launch
+from ffmservice.v1.plan_service_pb2 import Plan
 
-LUNG = SHARED / "dicom" / "lung-xio-002.zip"
 OPTIONS = PlanOptions.parse({"roi": "PTV-1", "scanner": "truebeam-thorax", "device": "wedge"})
-SHIFTS_MM = ((3, 0, -2), (-5, 4, 1), (0, -8, 6), (10, 2, -7), (-2, -3, -4))
+COUCHES = [
+    CouchPose(lateral_mm=x, longitudinal_mm=y, vertical_mm=z)
+    for x, y, z in ((3, 0, -2), (-5, 4, 1), (0, -8, 6), (10, 2, -7), (-2, -3, -4))
+]
 
 
 def run() -> Iterator[Figure]:
+    yield (unit := decoding())
+
+    def ratio(name: str, seconds: Sequence[float], at_most: float | None = None) -> Figure:
+        median = statistics.median(seconds) / unit.value
+        return Figure(f"{name}, over decoding", median, "×", at_most=at_most)
+
     with tempfile.TemporaryDirectory() as folder:
         data_dir = Path(folder)
         with _warm_server(data_dir) as client:
-            start = time.perf_counter()
             case = client.upload(LUNG)
-            plan = client.plan(case.id, OPTIONS)
-            client.schedule(plan.id)
-            yield Figure(
-                "Lung plan on a warm server, with upload", time.perf_counter() - start, "s"
+            plans, firsts_s, seconds_s = [], [], []
+            for seed in range(3):  # with another seed, nothing can be reused
+                options = OPTIONS.changed(seed=seed)
+                plan, first_s, _ = _timed(client, client.plan, case.id, options)
+                other = options.changed(goal="least-dose")
+                plans.append(plan)
+                firsts_s.append(first_s)
+                seconds_s.append(_timed(client, client.plan, case.id, other)[1])
+            yield ratio("Uploaded case to schedule", firsts_s, 10)
+            yield ratio("Second plan with another goal, to schedule", seconds_s, 5)
+            today, schedules_s, files_s = zip(
+                *(_timed(client, client.replan, plan.id, couch) for couch in COUCHES), strict=True
             )
-            schedules_s, files_s = zip(
-                *(_replan_s(client, plan.id, shift) for shift in SHIFTS_MM), strict=True
-            )
-            yield Figure("Replan to schedule, median", statistics.median(schedules_s), "s")
-            yield Figure("Replan to schedule, slowest", max(schedules_s), "s", at_most=1)
-            yield Figure("Replan to summary and files, median", statistics.median(files_s), "s")
-            slowest_s = max(_cancel_s(client, case.id, data_dir, at) for at in (0.1, 0.35, 0.6))
+            yield ratio("Replan to schedule", schedules_s, 1.5)
+            yield ratio("Replan to summary and files", files_s)
+            files = (data_dir / "plans" / today[0].id).iterdir()
+            own_bytes = sum(it.st_size for it in map(Path.stat, files) if it.st_nlink == 1)
+            yield Figure("What a replan adds on disk", own_bytes / 1e6, "MB")
+            slowest_s = max(_cancel_s(client, case.id, data_dir, at) for at in (0.1, 0.35, 0.7))
             yield Figure("Cancel until the worker is free, slowest", slowest_s, "s", at_most=1)
         with _warm_server(data_dir) as client:
-            stored_s, _ = _replan_s(client, plan.id, SHIFTS_MM[0])
-            yield Figure("Replan to schedule, from a plan on disk", stored_s, "s", at_most=1)
-            again_s, _ = _replan_s(client, plan.id, SHIFTS_MM[1])
-            yield Figure("Replan to schedule, the next from that plan", again_s, "s", at_most=1)
+            stored_s = [_timed(client, client.replan, it.id, COUCHES[0])[1] for it in plans]
+            yield ratio("Replan to schedule, from a plan on disk", stored_s, 3)
 
 
 @contextlib.contextmanager
@@ -56,14 +70,14 @@ def _warm_server(data_dir: Path) -> Iterator[Client]:
         yield client
 
 
-def _replan_s(client: Client, plan_id: str, shift_mm: tuple[int, ...]) -> tuple[float, float]:
-    couch = CouchPose.parse(dict(zip(CouchPose.model_fields, shift_mm, strict=False)))
+def _timed(client: Client, ask: Callable[..., Plan], *request: object) -> tuple[Plan, float, float]:
+    """A new plan, and the seconds until its schedule is fetched and until its files are stored."""
     start = time.perf_counter()
-    today = client.replan(plan_id, couch, schedule_only=True)
-    client.schedule(today.id)
+    plan = ask(*request, schedule_only=True)
+    client.schedule(plan.id)
     schedule_s = time.perf_counter() - start
-    client.wait(today.operation_id)
-    return schedule_s, time.perf_counter() - start
+    client.wait(plan.operation_id)
+    return plan, schedule_s, time.perf_counter() - start
 
 
 def _cancel_s(client: Client, case_id: str, data_dir: Path, share_done: float) -> float:
@@ -76,7 +90,7 @@ def _cancel_s(client: Client, case_id: str, data_dir: Path, share_done: float) -
 
     client.wait_until_ready()
     with contextlib.suppress(CancelledError):
-        client.plan(case_id, OPTIONS, progress=cancel)
+        client.plan(case_id, OPTIONS.changed(seed=9), progress=cancel)
     # A job's folder goes when its worker has let go of it.
     while any((data_dir / "staging").iterdir()):
         time.sleep(0.005)
