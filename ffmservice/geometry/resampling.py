@@ -3,7 +3,10 @@
 import numpy as np
 
 from ffmservice.core.arrays import Array
+from ffmservice.core.background import in_background
 from ffmservice.geometry.grid import Grid, Volume
+
+_MANY_VOXELS = 4_000_000
 
 
 def resample(volume: Volume, grid: Grid, outside: float = 0.0) -> Array:
@@ -25,12 +28,28 @@ def resample(volume: Volume, grid: Grid, outside: float = 0.0) -> Array:
         for source_size in [volume.grid.shape[source]]
     }
     values = volume.values.astype(np.float32, copy=False)
-    planes = overlaps[1] @ (values @ overlaps[2].T)
+    planes = _within_slices(values, overlaps[1], overlaps[2])
     mean = np.tensordot(overlaps[0], planes, axes=1)
     if outside:
         inside = np.einsum("k,j,i->kji", *(overlaps[axis].sum(axis=1) for axis in range(3)))
         mean += np.float32(outside) * (1 - inside)
     return np.ascontiguousarray(mean.transpose(source_axes))
+
+
+def _within_slices(values: Array, by_row: Array, by_column: Array) -> Array:
+    """Each slice is a product of its own, so sharing them between two cores changes no bit."""
+    planes = np.empty((len(values), len(by_row), len(by_column)), np.float32)
+
+    def fill(start: int, stop: int) -> None:
+        for index in range(start, stop):
+            planes[index] = by_row @ (values[index] @ by_column.T)
+
+    if values.size < _MANY_VOXELS:
+        return np.asarray(by_row @ (values @ by_column.T))
+    first_half = in_background(lambda: fill(0, len(values) // 2))
+    fill(len(values) // 2, len(values))
+    first_half.result()
+    return planes
 
 
 def _overlaps(size: int, step: float, first: float, source_size: int) -> Array:

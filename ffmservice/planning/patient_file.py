@@ -97,6 +97,7 @@ def read_patient(path: Path) -> PatientTransport:
         lambda: dose_model_from_arrays(dose, anatomy.hu, table, binning.geometry()),
     )
     transport.stored = str(path.resolve()), identity
+    transport.stored_scatter = arrays.get("detector_scatter")
     if origin := header.get("origin"):
         transport.origin = Origin(
             *origin["digests"], _binning(origin, path.name), CouchPose.parse(origin["couch"])
@@ -149,6 +150,9 @@ def _arrays(transport: PatientTransport) -> dict[str, Array]:
     }
     if np.array_equal(anatomy.mass_kg, _mass_kg(anatomy.hu, transport.table)):
         del arrays["mass_kg"]
+    kernel = vars(transport).get("scatter_kernel")  # quantum noise never asks for it
+    if (scatter := kernel.per_collision if kernel else transport.stored_scatter) is not None:
+        arrays["detector_scatter"] = scatter
     if anatomy.user_sensitivity is not None:
         arrays["steering"] = anatomy.user_sensitivity
     regions = {"roi": anatomy.roi}

@@ -72,7 +72,10 @@ def test_a_couch_turned_far_needs_a_new_pilot():
 
 def test_a_plan_from_disk_replans_as_the_one_in_memory(folder):
     couch = CouchPose(lateral_mm=4, vertical_mm=-3)
-    assert replan(load_plan(folder), couch).schedule == replan(plain(), couch).schedule
+    stored = load_plan(folder)
+    assert replan(stored, couch).schedule == replan(plain(), couch).schedule
+    transport = stored._model.transport
+    assert transport.scatter_kernel.per_collision is transport.stored_scatter
 
 
 def test_the_patient_comes_back_bit_for_bit_from_a_much_smaller_file(folder):
@@ -109,7 +112,7 @@ def test_packing_keeps_odd_arrays(tmp_path):
 def test_a_patient_file_of_format_1_still_replans(folder):
     arrays = unpack(folder / "patient.npz") | {"mass_kg": plain()._model.anatomy.mass_kg}
     header = json.loads(arrays["header"].tobytes()) | {"format_version": 1}
-    del header["origin"]
+    del header["origin"], arrays["detector_scatter"]
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     (folder / "patient.npz").unlink()  # it may be a link
     np.savez(folder / "patient.npz", **arrays)

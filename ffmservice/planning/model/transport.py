@@ -51,6 +51,8 @@ class PatientTransport:
         """Doses per photon in this scan, which do not depend on the spectrum or the device."""
         self.stored: tuple[str, tuple[int, ...]] | None = None
         """A file that holds all this, and its identity when it was read or written."""
+        self.stored_scatter: Array | None = None
+        """The costly part of `scatter_kernel`, if a file held it."""
         self.origin: Origin | None = None
         """Set if a plan of the same case may reuse it."""
 
@@ -118,7 +120,7 @@ class PatientTransport:
     def scatter_kernel(self) -> ScatterKernel:
         """Like the dose's scatter, it serves the scans near this one too."""
         orders = self._tissue.orders(self.binning.acquisition.scanner.detector)
-        return ScatterKernel(orders, self.binning.geometry())
+        return ScatterKernel(orders, self.binning.geometry(), self.stored_scatter)
 
     def paths_mm(self, binning: Binning) -> tuple[Array, ...]:
         """The water and the bone along each bin's ray."""

@@ -29,7 +29,10 @@ _REFERENCE = 1
 class ScatterKernel:
     """For one patient, detector and scan, at any spectrum."""
 
-    def __init__(self, orders: ScatterOrders, geometry: ScanGeometry) -> None:
+    def __init__(
+        self, orders: ScatterOrders, geometry: ScanGeometry, stored: Array | None = None
+    ) -> None:
+        """`stored` is the `per_collision` of an earlier kernel with the same arguments."""
         self._weight = orders.weight
         views, *bins = geometry.shape
         edges_mm = geometry.v_edges_mm, geometry.u_edges_mm
@@ -52,7 +55,11 @@ class ScatterKernel:
             for pairs in [((geometry.v_mm, each.v_mm), (geometry.u_mm, each.u_mm))]
         )
 
-        per_collision = _per_collision(orders, rays, points)
+        shape = len(chosen), len(ENERGIES_KEV), rows * columns, math.prod(points.shape[1:])
+        fits = stored is not None and stored.shape == shape
+        per_collision = self.per_collision = (
+            np.asarray(stored) if fits else _per_collision(orders, rays, points)
+        )
         means = per_collision.mean(axis=-1)
         shapes = per_collision[:, _REFERENCE] / means[:, _REFERENCE, :, None]
         between = as_single(node_shares(np.arange(views), chosen))
