@@ -2,17 +2,35 @@
 
 import hashlib
 import ipaddress
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from ffmservice.core.addresses import is_loopback, split_address
 from ffmservice.core.settings import Settings
 from ffmservice.delivery.settings import LinkSettings
 
 RoleName = Literal["read", "plan", "approve", "deliver", "admin"]
-AeTitle = Annotated[str, Field(pattern=r"^[!-\[\]-~][ -\[\]-~]{0,15}$")]
+
+
+def _check_ae_title(title: str) -> str:
+    if not re.fullmatch(r"[!-\[\]-~][ -\[\]-~]{0,15}", title):
+        raise ValueError(
+            "an AE title has 1 to 16 ASCII characters, with no backslash and no space first"
+        )
+    return title
+
+
+AeTitle = Annotated[str, AfterValidator(_check_ae_title)]
 
 
 class Tls(Settings):

@@ -23,6 +23,8 @@ def load_route(name: str, settings: RouteSettings) -> Route:
     try:
         values = read_mapping(settings.options)
         options = PlanOptions.parse({"roi": "the case's target"} | values, settings.options.name)
+        if not all(map(str.strip, options.roi)):
+            raise InputError("SETTINGS_INVALID", "roi is empty. Name a structure, or leave it out.")
         create_device(options.device, options.scanner, options.device_settings)
     except InputError as error:
         raise InputError(error.reason, f"The route {name!r}: {error.message}") from error

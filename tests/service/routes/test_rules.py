@@ -75,7 +75,7 @@ def test_no_target_is_guessed():
         ({"address": "pacs.example:104", "allow_plaintext": True}, "IP address"),
         ({"address": "pacs.example:104", "tls": True}, "needs tls.client_ca"),
         ({"address": "127.0.0.1:0"}, "port"),
-        ({"address": "127.0.0.1:104", "ae_title": "A" * 17}, "ae_title"),
+        ({"address": "127.0.0.1:104", "ae_title": "A" * 17}, "ae_title: an AE title has 1 to 16"),
     ],
 )
 def test_a_destination_must_be_protected_as_the_receiver_is(tmp_path, send_to, said):
@@ -94,6 +94,7 @@ def test_two_routes_cannot_share_a_title(tmp_path):
     ("options", "reason"),
     [
         ("", "SETTINGS_INVALID"),
+        ('scanner = "xvi-head"\nroi = ""', "SETTINGS_INVALID"),
         ('scanner = "truebeam"', "UNKNOWN_SCANNER"),
         ('scanner = "xvi-head"\ndevice = "wege"', "UNKNOWN_DEVICE"),
     ],
