@@ -7,7 +7,7 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.core.background import in_background
 from ffmservice.core.errors import InputError
-from ffmservice.core.warnings import CodedWarning
+from ffmservice.core.warnings import CodedWarning, code_of
 from ffmservice.dose.organs.beam import beam_warnings
 from ffmservice.dose.organs.sensitivity import Sensitivity, build_sensitivity
 from ffmservice.geometry.acquisition import Acquisition
@@ -73,6 +73,8 @@ def prepare_anatomy(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisit
     isocenter_mm, source = choose_isocenter(
         case, options.isocenter_mm, options.isocenter_name, Volume(roi, grid)
     )
+    if options.isocenter_mm or options.isocenter_name:  # the user has chosen already
+        warnings = [each for each in warnings if code_of(each) != "SETUP_ISOCENTER_DIFFERS"]
     acquisition = replace(acquisition, isocenter_mm=isocenter_mm, rotation_deg=turn_deg)
     sensitivity = build_sensitivity(
         case,

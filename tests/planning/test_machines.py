@@ -36,8 +36,7 @@ def assert_within_machine(program, name):
         assert max(low_mm, -high_mm) <= machine.blade_overtravel_mm
     if program.device.name == "none":
         (current_ma,), (pulse_ms,) = set(program.current_ma), set(program.pulse_ms)
-        own = (current_ma, pulse_ms) == (scanner.protocol.current_ma, scanner.protocol.pulse_ms)
-        assert own or (current_ma in machine.currents_ma and pulse_ms in machine.pulses_ms)
+        assert current_ma in machine.currents_ma and pulse_ms in machine.pulses_ms
     assert program.violations() == []
 
 
@@ -113,6 +112,12 @@ def test_an_arc_through_the_gantrys_stop_is_moved_with_a_warning():
     made = planned_on(scanner, device="none")
     assert made.schedule.context.start_angle_deg == 90
     assert "ARC_MOVED" in made.summary["warning_codes"]
+
+
+def test_a_moved_arc_stays_moved_among_saved_modes():
+    scanner = scanner_preset("truebeam-spotlight").with_protocol(start_angle_deg=0)
+    made = planned_on(scanner, device="none", modes=["truebeam-pelvis-large"])
+    assert_within_machine(made.program, "truebeam")
 
 
 def test_a_scanner_without_a_machine_keeps_its_arc_and_has_any_current():

@@ -54,5 +54,5 @@ def test_the_search_turns_a_short_arc_and_reports_that_gain_apart():
 
 def test_the_search_keeps_the_protocol_where_nothing_beats_it():
     found = planned(search_kvp=(50,))
-    assert found.summary["search"]["gain"] == 1
+    assert (found.summary["search"]["ranked"], found.summary["search"]["gain"]) == (2, 1)
     assert found.schedule.frames == plain().schedule.frames

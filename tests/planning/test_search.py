@@ -95,6 +95,7 @@ def test_the_still_filter_is_what_a_wedge_without_speed_gives():
 def test_the_search_finds_a_short_arc_that_the_console_can_set():
     made, console = searched(), searched().summary["console"]
     assert made.program.violations() == []
+    assert console["current_ma"][0] in THORAX.machine.currents_ma
     assert (console["fan"], console["bowtie"], console["frames"]) == ("Full", "Full", 500)
     assert -180 <= console["gantry_start_deg"] == console["gantry_stop_deg"] - 200 <= -20
     assert console["source_start_deg"] == (console["gantry_start_deg"] - 90) % 360
@@ -109,16 +110,25 @@ def test_the_search_finds_a_short_arc_that_the_console_can_set():
     assert "body" in cut
 
 
-@pytest.mark.parametrize("device", ["none", pytest.param("wedge", marks=pytest.mark.slow)])
-def test_the_search_is_as_good_as_planning_every_candidate_in_full(device):
-    named = model(device=device)
+@pytest.mark.parametrize(
+    ("changes", "count"),
+    [
+        ({}, 16),
+        ({"see": "body", "task": "iodine"}, 2),
+        pytest.param({"device": "wedge"}, 16, marks=pytest.mark.slow),
+    ],
+)
+def test_the_search_is_as_good_as_planning_every_candidate_in_full(changes, count):
+    named = model(**changes)
     found = search_protocol(named, fast_scan, silent)[2]["gain"]
     every = Search(named, fast_scan)
     candidates = [
         s for orbit in orbits(SMALL, named.options) for s in spectra(orbit, named.options)
     ]
+    candidates = [s for s in candidates if s.detector.half_fan or not named.options.see]
     least = min(every.attempt(scanner).price for scanner in candidates)
-    assert len(candidates) == 16
+    assert len(candidates) == count
+    assert found > 1.05
     assert found > every.attempt(SMALL).price / least / 1.02
 
 
@@ -126,7 +136,32 @@ def test_the_body_is_not_cut_where_it_must_be_seen():
     made = plan_model(model(see=["body"]))
     assert made.summary["console"]["fan"] == "Half"
     assert not any(each["cut_across"] for each in made.summary["field_of_view"]["shows_less_of"])
-    assert made.summary["search"]["gain"] >= 1
+    assert made.summary["search"]["ranked"] == 2
+
+
+def test_a_lesion_keeps_the_fan_wide_enough_to_show_it():
+    center_mm = np.add(plain().summary["isocenter_mm"], (150, 0, 0)).tolist()
+    lesion = {"diameter_mm": 10, "contrast_hu": 20, "center_mm": center_mm}
+    assert plan_model(model(lesion=lesion)).summary["console"]["fan"] == "Half"
+
+
+def test_the_voltages_are_narrowed_to_those_that_the_machine_lists():
+    summary = plan_model(model(search_kvp=(93, 100))).summary
+    assert summary["console"]["voltage_kv"] == 100
+    assert "VOLTAGE_UNLISTED" in summary["warning_codes"]
+
+
+def test_a_helix_is_searched_for_its_voltage():
+    options = coarse(scanner="diagnostic-ct", device="none", task="iodine", scatter=False)
+    search = plan(thorax(), options.changed(search_kvp=(80,), voxel_mm=30)).summary["search"]
+    assert (search["kvp"], search["gain"] > 1.3) == (80, True)
+
+
+def test_a_floor_that_holds_least_dose_up_is_named():
+    wanted = {"device": "none", "goal": "least-dose", "noise_ratio": 2}
+    held = planned(**wanted, limits={"floor_photons_per_mm2": 1e4}).summary
+    assert "NOISE_BELOW_LEVEL" in held["warning_codes"]
+    assert "NOISE_BELOW_LEVEL" not in planned(**wanted).summary["warning_codes"]
 
 
 def test_a_narrow_protocol_is_widened_for_what_must_be_seen_or_else_warns():

@@ -2,7 +2,7 @@
 
 Every bin may have any level of the material, and any fluence up to the open beam's at full current.
 The floor, the device's shape and speed, and the user's limits are all dropped. Levels are tried at
-the five hardness nodes. Both bounds hold by weak duality, however far their search has come.
+17 steps of hardness. Both bounds hold by weak duality, however far their search has come.
 """
 
 import numpy as np
@@ -10,11 +10,13 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.design.bins.alternating import minimise
 from ffmservice.design.bins.feasible import FeasibleSet, LinearLimit
+from ffmservice.design.controls.terms import log_polynomial
 from ffmservice.design.losses.loss import Loss
 from ffmservice.planning.model.response import Beamlets
 from ffmservice.planning.model.scan_model import ScanModel
 
-_STEPS = 8
+_STEPS = 7
+_LEVELS = 17
 _DAMPING = 0.5
 _TINY = 1e-30
 
@@ -30,19 +32,22 @@ def least_stock_loss(model: ScanModel, like: Beamlets) -> float:
     demand = score.slope * like.information**2
     used = demand > 1e-9 * demand.max()  # leaving out the others' noise and scatter only lowers it
     demand, most = demand[used], model.beam.full_fluence[used]
-    costs = like.response.dose_at_nodes(model.dose.cost_msv)[:, used]
-    quantum = demand / noise.rho_at_nodes[:, used]
-    logs = np.zeros((2, *quantum.shape), np.float32)
-    """Of the squared signal and the scatter sent, by one photon at each node."""
+    # The search runs on the hardness nodes, and only its last step on all the levels.
+    at_nodes = [like.response.dose_at_nodes(model.dose.cost_msv), noise.rho_at_nodes]
+    at_nodes += [noise.variance_at_nodes, noise.sent_at_nodes] if like.excess else []
+    tables = [np.maximum(each[:, used], _TINY).astype(float) for each in at_nodes]
     tangent = np.zeros((2, len(demand)))
     if like.excess:
-        at_nodes = noise.rho_at_nodes * noise.variance_at_nodes.astype(float), noise.sent_at_nodes
-        logs = np.log([np.maximum(each[:, used], _TINY**2) for each in at_nodes])
         signal = like.primary_information() / like.excess.per_variance
         tangent = np.log([np.maximum(each[used], _TINY) for each in (signal, like.excess.sent)])
 
-    price, best = score.loss / dose_msv, 0.0
-    for _ in range(_STEPS):
+    price = score.loss / dose_msv
+    for step in range(_STEPS):
+        if step in (0, _STEPS - 1):
+            costs, rho, *others = map(_at_levels, tables) if step else tables
+            quantum, logs = demand / rho, np.zeros((2, *rho.shape))
+            if like.excess:  # of the squared signal and of the scatter sent, for one photon
+                logs = np.log([rho * others[0], others[1]])
         suffered, sent = _background_parts(like, used, demand, np.exp(tangent))
         slope, priced = sent - 2 * suffered, price * costs + _TINY * price
         root = np.sqrt(slope**2 + 4 * priced * quantum)
@@ -54,23 +59,30 @@ def least_stock_loss(model: ScanModel, like: Beamlets) -> float:
         values += sent * logs[1] - suffered * logs[0]
         pick = values.argmin(axis=0), np.arange(len(demand))
         constant = suffered @ (1 + tangent[0]) - sent @ tangent[1]
-        best = max(best, float(values[pick].sum() + constant) - price * dose_msv)
+        bound = float(values[pick].sum() + constant) - price * dose_msv
         found = np.outer((2, 1), log_fluence[pick]) + logs[:, *pick]
         tangent += _DAMPING * (found - tangent) * bool(like.excess)
         price *= np.clip(costs[pick] @ fluence[pick] / dose_msv, 0.5, 2) ** (
             1 if like.excess else 2
         )
-    return best
+    return max(bound, _TINY)
 
 
 def least_loss(model: ScanModel, like: Beamlets, loss: Loss, steps: int) -> float:
     """For any loss whose reciprocal is concave. The background is dropped, so it is less tight."""
-    rho = like.response.noise.rho_at_nodes.astype(float)
-    costs = (like.response.dose_at_nodes(model.dose.cost_msv) / rho).min(axis=0)
+    rho = _at_levels(like.response.noise.rho_at_nodes)
+    costs = (_at_levels(like.response.dose_at_nodes(model.dose.cost_msv)) / rho).min(axis=0)
     budget = LinearLimit("the dose", costs, model.dose.spent_msv(like))
     feasible = FeasibleSet(0.0, model.beam.full_fluence * rho.max(axis=0), [budget])
     start = like.primary_information()
     return minimise(loss, np.ones(costs.shape), feasible, start, max_steps=steps).lower_bound
+
+
+def _at_levels(at_nodes: Array) -> Array:
+    if len(at_nodes) == 1:
+        return at_nodes.astype(float)
+    powers = np.vander(np.linspace(-1, 1, _LEVELS), len(at_nodes))
+    return np.exp(np.tensordot(powers, log_polynomial(at_nodes), axes=1))
 
 
 def _background_parts(

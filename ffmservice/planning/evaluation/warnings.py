@@ -6,12 +6,13 @@ from typing import Any
 from ffmservice.core.warnings import CodedWarning
 from ffmservice.planning.model.placement import always_seen
 from ffmservice.planning.model.scan_model import ScanModel
-from ffmservice.planning.model.sight import sight_warnings
+from ffmservice.planning.model.sight import shipped_warnings, sight_warnings
 from ffmservice.planning.optimise.design import RoundedScan
 from ffmservice.planning.optimise.goals import budget_after_pilot_msv
-from ffmservice.planning.optimise.problem import bin_bounds, shortfalls
+from ffmservice.planning.optimise.problem import bin_bounds, own_limits, shortfalls
 from ffmservice.planning.pilot.couch import couch_move_warnings
 from ffmservice.planning.refine import Refinement
+from ffmservice.planning.search.candidates import unlisted_voltages
 
 _NOTICEABLE = 0.03
 _UNEVEN = 0.5
@@ -122,6 +123,22 @@ def _about_scan(model: ScanModel, scan: RoundedScan) -> Iterator[str]:
             f"The limits or the tube let the scan spend only {spent:.0%} of the dose budget, so it "
             "is noisier than that budget would allow.",
         )
+    if options.goal == "least-dose" and not options.modes and not options.refine:
+        loss = model.image.fast_loss(options.planned_reconstruction)
+        allowed = (options.noise_ratio or 1) ** 2 * loss.value(model.beam.protocol.information)
+        if (factor := beamlets.factor_to_reach(loss, allowed)) < 1 - max(unspent, 0.1):
+            yield CodedWarning(
+                "NOISE_BELOW_LEVEL",
+                f"The noise level would need only {factor:.0%} of this dose, but the floor on "
+                "detected counts or the tube's lowest exposure holds the scan up.",
+            )
+    if unlisted := unlisted_voltages(options.scanner, options):
+        yield CodedWarning(
+            "VOLTAGE_UNLISTED",
+            f"The search left out {', '.join(f'{kvp:g}' for kvp in unlisted)} kV, which the "
+            "machine does not list under voltages_kv.",
+        )
+    yield from shipped_warnings(model.acquisition, model.shipped.acquisition, anatomy)
     yield from couch_move_warnings(anatomy.facts.pilot_isocenter_mm, model.acquisition)
     missed = 1 - always_seen(model.acquisition, anatomy.points_mm(anatomy.roi)).mean()
     if missed > 0.005 and model.acquisition.scanner.detector.rows > 1:
@@ -130,7 +147,7 @@ def _about_scan(model: ScanModel, scan: RoundedScan) -> Iterator[str]:
             f"{missed:.0%} of the ROI lies outside the field of view or the scan range, and was "
             "left out of the plan.",
         )
-    for name, ratio in shortfalls(bin_bounds(model, options.limits), beamlets).items():
+    for name, ratio in shortfalls(bin_bounds(model, own_limits(options)), beamlets).items():
         yield CodedWarning(
             "BIN_BELOW_BOUND",
             f"On the hardware's steps, a bin falls {1 - 1 / ratio:.0%} short of {name}.",

@@ -21,6 +21,8 @@ class ScanModel:
         self, transport: PatientTransport, acquisition: Acquisition, options: PlanOptions
     ) -> None:
         self.transport, self.anatomy = transport, transport.anatomy
+        if options.scanner != acquisition.scanner:  # its arc was moved, or it is the shipped one
+            options = options.model_copy(update={"scanner": acquisition.scanner})
         self.acquisition, self.options = acquisition, options
         self.binning = Binning(acquisition, transport.binning.shape)
         self.geometry = self.binning.geometry()

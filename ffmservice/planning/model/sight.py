@@ -15,22 +15,30 @@ from ffmservice.planning.model.placement import (
     cylinder_mm,
     fits_in_length,
     reach_mm,
+    scanned_z_mm,
 )
 from ffmservice.planning.options import PlanOptions
 
 _NOTICEABLE = 0.02
+_FAR_PAST_MM = 15.0
 _MOST_POINTS = 20_000
 _HEAD_HALF_ANGLE_DEG = 40.0
 _HEAD_HALF_LENGTH_MM = 350.0
 
 
 def required_shares(acquisition: Acquisition, anatomy: Anatomy, options: PlanOptions) -> Array:
-    """Of each ROI with its margin, and of each name in `see`: the share inside the field of view.
+    """Of each ROI with its margin, each name in `see` and the lesion: the share in the field.
 
     A structure may be longer than any scan, so only its part within the scan's length counts.
     """
     regions = [*anatomy.targets.values(), *(anatomy.regions[name] for name in options.see)]
-    return np.array([_share_across(acquisition, anatomy, region) for region in regions])
+    shares = [_share_across(acquisition, anatomy, region) for region in regions]
+    if (lesion := options.lesion) and lesion.center_mm:
+        _, radius_mm = cylinder_mm(acquisition, np.array(lesion.center_mm))
+        shares.append(
+            float(radius_mm + lesion.diameter_mm <= acquisition.scanner.field_of_view_mm / 2)
+        )
+    return np.array(shares)
 
 
 def field_of_view(
@@ -81,6 +89,31 @@ def sight_warnings(
                 "Move the isocentre towards it, or choose a wider fan if there is one.",
             )
     yield from _collisions(acquisition, anatomy)
+
+
+def shipped_warnings(
+    acquisition: Acquisition, shipped: Acquisition, anatomy: Anatomy
+) -> Iterator[str]:
+    """What makes the comparison with the shipped scan less sure."""
+    points_mm = anatomy.points_mm(anatomy.roi)
+    ours, theirs = (always_seen(each, points_mm).mean() for each in (acquisition, shipped))
+    if abs(ours - theirs) > _NOTICEABLE:
+        yield CodedWarning(
+            "SHIPPED_SHOWS_OTHER_ROI",
+            f"The shipped scan shows {theirs:.0%} of the ROI, and the plan {ours:.0%}. Each is "
+            "scored on the part that it shows, so their doses do not compare well.",
+        )
+    (low_mm, high_mm), ends_mm = anatomy.facts.ct_z_mm, scanned_z_mm(shipped)
+    past_mm = max(low_mm - ends_mm.min(), ends_mm.max() - high_mm)
+    end = anatomy.body[
+        0 if (low_mm - ends_mm.min() == past_mm) == (anatomy.hu.grid.axes[0, 2] > 0) else -1
+    ]
+    if past_mm > _FAR_PAST_MM and end.any():
+        yield CodedWarning(
+            "SHIPPED_PAST_CT",
+            f"The shipped scan reaches {past_mm:.0f} mm past the end of the CT, where the last "
+            "slice is taken to go on. Its dose, and the saving over it, rest on that guess.",
+        )
 
 
 def _share_across(

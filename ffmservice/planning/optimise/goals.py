@@ -24,6 +24,7 @@ from ffmservice.planning.optimise.problem import (
     NOISE,
     DesignProblem,
     baseline_problem,
+    own_limits,
     shortfalls,
     with_limits,
 )
@@ -61,7 +62,7 @@ def planned_optimisation(model: ScanModel, device: Device[Any], engine: Engine) 
         protocol_loss = engine.loss.score(model.beam.protocol.information).loss
         max_loss = (options.noise_ratio or 1.0) ** 2 * protocol_loss
     problem = baseline_problem(model, engine.loss, engine.rounds, budget_msv)
-    problem = with_limits(replace(problem, max_loss=max_loss), model, options.limits)
+    problem = with_limits(replace(problem, max_loss=max_loss), model, own_limits(options))
     peak = options.goal == "least-peak-noise"
     effective_msv = None if model.anatomy.user_sensitivity is None else budget_msv
     return Optimisation(

@@ -8,7 +8,7 @@ from ffmservice.core.arrays import Array
 from ffmservice.design.losses.loss import Loss
 from ffmservice.planning.model.response import Beamlets
 from ffmservice.planning.model.scan_model import ScanModel
-from ffmservice.planning.options import Limits
+from ffmservice.planning.options import Limits, PlanOptions
 
 FLOOR = "the floor on detected counts"
 CEILING = "the ceiling on detected counts"
@@ -124,6 +124,17 @@ def _total_mas(model: ScanModel, wanted_mas: float | None) -> float | None:
     if model.options.device != "none":
         most_mas = scanner.full_exposure_mas * model.acquisition.frame_count
     return min(wanted_mas, heat_mas) if wanted_mas else heat_mas if heat_mas < most_mas else None
+
+
+def own_limits(options: PlanOptions) -> Limits:
+    """With one exposure, a floor on counts would let the darkest ray set the whole scan's dose.
+
+    The full noise model prices dark rays itself, so then only the user's own floor holds.
+    """
+    limits, priced = options.limits, options.device == "none" and options.noise_model == "full"
+    if priced and limits.floor_photons_per_mm2 is None:
+        return limits.changed(floor_photons_per_mm2=0)
+    return limits
 
 
 def bin_bounds(model: ScanModel, limits: Limits) -> tuple[BinBound, ...]:

@@ -17,9 +17,12 @@ _COVERING_BINS = 96, 24, 64
 
 
 def orbits(named: Scanner, options: PlanOptions) -> list[Scanner]:
-    """Each fan mode, arc and start, with the voltage and the foil of `named`."""
+    """Each fan mode, arc and start, with the foil of `named` and the voltage nearest its own."""
     if options.modes:
         return [within_stops(mode) for mode in options.modes]
+    if options.search_protocol:
+        kvp = min(_voltages(named, options), key=lambda kvp: abs(kvp - named.protocol.kvp))
+        named = named.with_protocol(kvp=kvp)
     shapes = [named]
     if options.search_protocol and named.machine and not named.protocol.pitch:
         shapes += [
@@ -37,17 +40,15 @@ def spectra(orbit: Scanner, options: PlanOptions) -> list[Scanner]:
     if options.modes:
         return [orbit]
     tube, machine = orbit.tube, orbit.machine if options.search_protocol else None
-    foils, bowties, offered = [tube.filters_mm], [orbit.bowtie], [orbit.protocol.kvp]
+    foils, bowties = [tube.filters_mm], [orbit.bowtie]
     if machine and not tube.spectrum_kev:  # a measured spectrum holds for its own settings only
         foils += [foil for _, foil in sorted(machine.foils.items()) if foil not in foils]
-        offered += [kv for kv in machine.voltages_kv if tube.min_kvp <= kv <= tube.max_kvp]
     # A modulator takes the bowtie's place, so only the others have a choice of one.
     if machine and orbit.fan and options.device in ("none", "bowtie"):
         bowties += [each for _, each in sorted(orbit.fan[1].bowties.items()) if each not in bowties]
-    voltages = sorted({orbit.protocol.kvp, *(options.search_kvp or offered)})
     return [
         orbit.changed(tube=tube.changed(filters_mm=foil), bowtie=bowtie).with_protocol(kvp=kvp)
-        for kvp, foil, bowtie in itertools.product(voltages, foils, bowties)
+        for kvp, foil, bowtie in itertools.product(_voltages(orbit, options), foils, bowties)
     ]
 
 
@@ -87,6 +88,24 @@ def titled(chosen: Scanner, named: Scanner) -> Scanner:
     if chosen.name != named.name or chosen.digest() == named.digest():
         return chosen
     return chosen.changed(name=f"{named.name}-adapted")
+
+
+def unlisted_voltages(scanner: Scanner, options: PlanOptions) -> list[float]:
+    """Those of `search_kvp` that a search of the machine's own choices leaves out."""
+    if not (options.search_protocol and scanner.machine):
+        return []
+    listed = {*scanner.machine.voltages_kv, (options.shipped or options.scanner).protocol.kvp}
+    return sorted(set(options.search_kvp) - listed)
+
+
+def _voltages(scanner: Scanner, options: PlanOptions) -> list[float]:
+    tube, own = scanner.tube, {scanner.protocol.kvp}
+    if not options.search_protocol:
+        return sorted(own | set(options.search_kvp))
+    if options.search_kvp:
+        return sorted(set(options.search_kvp) - set(unlisted_voltages(scanner, options)) or own)
+    listed = scanner.machine.voltages_kv if scanner.machine and not tube.spectrum_kev else ()
+    return sorted(own | {kvp for kvp in listed if tube.min_kvp <= kvp <= tube.max_kvp})
 
 
 def _starts(scanner: Scanner) -> list[Scanner]:

@@ -6,6 +6,7 @@ budget or noise level, and is scored on the same voxel weights.
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,7 +22,7 @@ from ffmservice.planning.model.placement import aim
 from ffmservice.planning.model.scan_model import ScanModel
 from ffmservice.planning.model.sight import required_shares
 from ffmservice.planning.optimise.design import RoundedScan
-from ffmservice.planning.options import Limits
+from ffmservice.planning.options import Limits, PlanOptions
 from ffmservice.planning.search.candidates import (
     ARC_STEP_DEG,
     orbits,
@@ -62,8 +63,9 @@ def search_protocol(
     """The best model and its scan, never worse than the protocol's own, and what that gained."""
     search = Search(model, design)
     named = model.acquisition.scanner
-    allowed = search.seeing_most([named, *orbits(named, model.options)])
-    ranked = _ranked(model, design, [s for s in allowed if s is not named], part(progress, 0, 0.7))
+    listed = orbits(named, model.options)
+    named_sees, *sees = search.seeing_most([named, *listed])
+    ranked = _ranked(model, design, list(itertools.compress(listed, sees)), part(progress, 0, 0.7))
     progress("Planning the named protocol", 0.7)
     own = search.attempt(named)
     finalists: list[Trial] = []
@@ -74,7 +76,7 @@ def search_protocol(
         progress("Planning the best protocols", 0.8 + 0.1 * len(finalists))
         same = search.is_named(rough.scanner)
         finalists += filter(None, [own if same else search.attempt(rough.scanner)])
-    eligible = own and (not finalists or any(each is named for each in allowed))
+    eligible = own and (named_sees or not finalists)
     tried = list(dict.fromkeys(filter(None, [own if eligible else None, *finalists])))
     if not tried:
         design(model, silent)  # for the error that names what clashes
@@ -160,14 +162,14 @@ class Search:
         level = {"current_ma": named.protocol.current_ma} if not self._options.modes else {}
         return scanner.with_protocol(**level) == named
 
-    def seeing_most(self, scanners: list[Scanner]) -> list[Scanner]:
-        """Those that cut off no more of the ROIs, or of what must be seen, than any other."""
+    def seeing_most(self, scanners: list[Scanner]) -> list[bool]:
+        """Whether each cuts off no more of what must be seen than any other does."""
         named, shares = self._named, []
         for scanner in scanners:
             acquisition = replace(named.acquisition, scanner=scanner)
             shares.append(required_shares(acquisition, named.anatomy, self._options))
         most = np.max(shares, axis=0)
-        return [each for each, seen in zip(scanners, shares, strict=True) if np.all(seen >= most)]
+        return [bool(np.all(seen >= most)) for seen in shares]
 
     def attempt(self, scanner: Scanner) -> Trial | None:
         with contextlib.suppress(InfeasibleError):
@@ -202,15 +204,13 @@ class Search:
         first = self._by_orbit[_orbit(scanner)].under(options)
         if options.modes:
             return first
-        wanted_ma = scanner.protocol.current_ma * self._dose_msv
-        wanted_ma /= first.dose.spent_msv(first.beam.protocol)
-        current_ma = np.clip(
-            round(wanted_ma, 2), scanner.tube.min_current_ma, scanner.highest_current_ma
+        like = _exposed(
+            scanner, self._dose_msv / first.dose.spent_msv(first.beam.protocol), options
         )
-        options = options.changed(scanner=options.scanner.with_protocol(current_ma=current_ma))
+        options = options.changed(scanner=titled(like, named.acquisition.scanner))
         if options.goal != "least-dose":
             return first.under(options.changed(dose_msv=options.dose_msv or self._dose_msv))
-        scaled = first.beam.protocol.scaled(current_ma / scanner.protocol.current_ma)
+        scaled = first.beam.protocol.scaled(_frame_mas(like) / _frame_mas(scanner))
         ratio = math.sqrt(self._named_loss / self._loss(first).value(scaled.information))
         return first.under(options.changed(noise_ratio=(options.noise_ratio or 1.0) * ratio))
 
@@ -244,6 +244,25 @@ class Search:
     @property
     def _budget_msv(self) -> float:
         return self._options.dose_msv or self._dose_msv
+
+
+def _exposed(scanner: Scanner, factor: float, options: PlanOptions) -> Scanner:
+    """With about `factor` times its exposure; without a modulator, one that the console offers."""
+    protocol, tube = scanner.protocol, scanner.tube
+    if options.device != "none" or not (offered := scanner.steady_exposures()[1:]):
+        current_ma = round(factor * protocol.current_ma, 2)
+        return scanner.with_protocol(
+            current_ma=np.clip(current_ma, tube.min_current_ma, scanner.highest_current_ma)
+        )
+    wanted = factor * protocol.current_ma * protocol.pulse_ms
+    current_ma, pulse_ms = min(
+        offered, key=lambda pair: (math.prod(pair) > wanted, abs(math.prod(pair) - wanted))
+    )
+    return scanner.with_protocol(current_ma=current_ma, pulse_ms=pulse_ms)
+
+
+def _frame_mas(scanner: Scanner) -> float:
+    return scanner.protocol.current_ma * scanner.protocol.pulse_ms / 1000
 
 
 def _orbit(scanner: Scanner) -> tuple[Any, ...]:
