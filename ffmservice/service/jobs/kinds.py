@@ -110,6 +110,7 @@ class NoticeJob(Job):
     """Like `ReplyJob`, for a case that has no plan."""
 
     patient: "Patient"
+    headline: str
     lines: tuple[str, ...]
 
 

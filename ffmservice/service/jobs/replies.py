@@ -13,8 +13,8 @@ from ffmservice.service.files import describe
 from ffmservice.service.jobs.kinds import NoticeJob
 from ffmservice.v1.route_service_pb2 import Reply
 
-_REPORT_TITLE = "Imaging plan (not approved)"
-_NOTICE_TITLE = "No imaging plan was made"
+_REPORT_TITLE = "Fluence plan (not approved)"
+_NOTICE_TITLE = "No fluence plan was made"
 
 
 def write_reply(plan: Plan, out: Path) -> bytes:
@@ -26,7 +26,7 @@ def write_reply(plan: Plan, out: Path) -> bytes:
 
 def write_notice(job: NoticeJob, out: Path) -> bytes:
     """Like `write_reply`, with one page that tells why there is no plan."""
-    page = notice_pdf(_NOTICE_TITLE, job.lines, job.patient)
+    page = notice_pdf(job.headline, job.lines, job.patient)
     return _write([pdf_object(page, job.patient, _NOTICE_TITLE)], out)
 
 

@@ -122,8 +122,7 @@ class Outbox(Collector):
                 if error.reason in _PASSING:
                     raise
                 reply.refusal.CopyFrom(errors.to_message(error))
-        patient = Patient(**MessageToDict(reply.patient))
-        self._keep_objects(reply, NoticeJob(patient, _notice(reply)))
+        self._keep_objects(reply, _notice(reply))
 
     def _job(self, reply: pb.Reply) -> ReplyJob | None:
         """None if planning has failed, which becomes the reply's refusal."""
@@ -185,8 +184,10 @@ class Outbox(Collector):
         self._store.audit(actor_of(reply.route), f"reply.{action}", reply.id, details)
 
 
-def _notice(reply: pb.Reply) -> tuple[str, ...]:
-    cause = reply.refusal.message
-    if reply.refusal.reason == "DIFFERENT_PATIENTS":  # the other's name must not enter this record
+def _notice(reply: pb.Reply) -> NoticeJob:
+    reason, cause = reply.refusal.reason, reply.refusal.message
+    if reason == "DIFFERENT_PATIENTS":  # the other's name must not enter this record
         cause = "The objects are of different patients. Export one patient's case again."
-    return cause, f"Reason: {reply.refusal.reason}. Route: {reply.route}. Reference: {reply.id}."
+    state = "is incomplete" if reason == "CASE_INCOMPLETE" else "could not be planned"
+    lines = cause, f"Reason: {reason}. Route: {reply.route}. Reference: {reply.id}."
+    return NoticeJob(Patient(**MessageToDict(reply.patient)), f"The case {state}", lines)
