@@ -25,8 +25,7 @@ def print_plan(summary: Mapping[str, Any], folder: Path, as_json: bool) -> None:
 
     lead = lead_of(summary)
     print(f"{lead.headline}\n{lead.saving}\n".replace("’", "'"))
-    ours = summary["scans"]["plan"]
-    print(f"Dose {ours['effective_dose_msv']:.3g} mSv, ROI noise {ours['roi_noise_hu']:.1f} HU.")
+    print(f"The effective dose is {summary['effective_dose_msv']:.3g} mSv.")
     if "steps" in summary:
         print(f"At equal noise: {steps_line(summary['steps'])}.")
     if summary["device"] != "none":

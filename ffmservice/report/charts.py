@@ -109,7 +109,7 @@ def legend(left: float, top: float, entries: Iterable[tuple[str, str]]) -> Marku
     for words, kind in entries:
         parts.append(element("path", d=f"M{left:.1f},{top - 3.5:.1f}h18", kind=f"line {kind} key"))
         parts.append(text(left + 23, top, words))
-        left += 34 + 0.9 * _LETTER_WIDTH * len(words)
+        left += 40 + 0.9 * _LETTER_WIDTH * len(words)
     return group(*parts)
 
 

@@ -34,14 +34,12 @@ def lead_of(summary: Summary) -> Lead:
     ours, theirs = summary["scans"]["plan"], summary["scans"][kind]
     with_pilot = 1 + summary["pilot_dose_msv"] / ours["effective_dose_msv"]
     given = with_pilot * ours["effective_dose_msv"] / theirs["effective_dose_msv"]
-    noise, needed = (
-        ours["roi_noise_hu"] / theirs["roi_noise_hu"],
-        with_pilot / summary["gain"][kind],
-    )
+    key, noun = ("roi_noise_hu", "ROI noise") if kind == "shipped" else ("noise_hu", "noise")
+    noise, needed = ours[key] / theirs[key], with_pilot / summary["gain"][kind]
 
     subject = "With its pilot, this plan" if summary["pilot_dose_msv"] else "This plan"
     dose, joint = _amount(given, "dose")
-    headline = f"{subject} gives {dose} {joint} {name}, with {_amount(noise, 'ROI noise')[0]}."
+    headline = f"{subject} gives {dose} {joint} {name}, with {_amount(noise, noun)[0]}."
     if abs(needed - 1) <= EVEN:
         saving = "At equal noise it saves nothing."
     else:

@@ -61,7 +61,7 @@ def anatomy_figure(subject: Subject, sensitivity_unit: str) -> Markup:
         *parts,
         colour_bar(CT_WINDOW, _LEFT, row_height - 42, 300),
         legend(400, row_height - 32, keys),
-        text(600, row_height - 32, "+  Isocentre"),
+        text(612, row_height - 32, "+  Isocentre"),
         colour_bar(scale, _LEFT, 2 * row_height - 42, 300),
     )
 

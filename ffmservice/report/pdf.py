@@ -72,6 +72,8 @@ def _cut(words: str, most: int) -> str:
 def _typeset(body: str, title: str, running: str) -> bytes:
     """The page reaches Typst as data, so no name is ever read as its markup."""
     page = {"title": title, "footer": running, "body": _tree(ElementTree.fromstring(body))}
+    # Matplotlib's Last Resort has a placeholder for every letter, so it must come after all others.
+    page["fonts"] = sorted(name for name in _fonts().families() if "resort" not in name.lower())
     return typst.compile(
         asset("page.typ").encode(),
         font_paths=_fonts(),

@@ -7,6 +7,7 @@ from importlib import resources
 from typing import Any
 
 import jinja2
+from markupsafe import Markup, escape
 
 from ffmservice.geometry.case import Patient
 from ffmservice.report import wording
@@ -28,6 +29,13 @@ def footer(patient: Patient, digest: str = "") -> str:
     """Every printed sheet names its patient and schedule."""
     words = f"Patient {legible(patient.id[:_LONGEST_ID]) or 'without ID'}"
     return f"{words} · schedule {digest[:16]}" if digest else words
+
+
+def _unbroken_flags(words: str) -> Markup:
+    """A flag and its value stay on one line."""
+    return Markup(
+        re.sub(r"--[a-z]+ [a-z-]+", r'<span class="flag">\g<0></span>', str(escape(words)))
+    )
 
 
 class _Compiled(jinja2.FileSystemBytecodeCache):
@@ -65,6 +73,7 @@ def _environment() -> jinja2.Environment:
         "change": wording.change,
         "gain": "{:.2f}".format,
         "percent": "{:.0%}".format,
+        "flags": _unbroken_flags,
         "tissue": wording.organ_name,
         "person": wording.person,
         "date": lambda date: re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", date),

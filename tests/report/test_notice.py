@@ -1,6 +1,7 @@
 """The one-page refusal, and names in any script."""
 
 import io
+import re
 import subprocess
 import unicodedata
 
@@ -15,14 +16,38 @@ from tests.support import tool
 NAMES = "Παπαδόπουλος", "Иванова", "山田太郎", "王小东", "홍길동", "محمد", "שרון", "สมชาย", "Nguyễn"
 
 
+def extracted(pdf, *flags):
+    command = [tool("pdftotext"), *flags, "-", "-"]
+    done = subprocess.run(command, input=pdf, capture_output=True, check=True)
+    return unicodedata.normalize("NFKC", done.stdout.decode())
+
+
+def has_packaged_fonts_only(pdf):
+    fonts = PdfReader(io.BytesIO(pdf)).pages[0]["/Resources"]["/Font"].values()
+    names = {re.split("[+-]", font.get_object()["/BaseFont"])[1] for font in fonts}
+    return names <= {"NotoSans", "NotoSansThai", "NotoSansCJKjp", "DejaVuSans"}
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_a_name_in_any_script_is_text_with_glyphs_of_its_own(name):
     pdf = notice_pdf("No target", [], Patient(name=name))
-    done = subprocess.run([tool("pdftotext"), "-", "-"], input=pdf, capture_output=True, check=True)
-    assert name in unicodedata.normalize("NFKC", done.stdout.decode())
-    fonts = PdfReader(io.BytesIO(pdf)).pages[0]["/Resources"]["/Font"].values()
-    for font in (each.get_object() for each in fonts):
-        assert b"\n<0000> <" not in font["/ToUnicode"].get_data().partition(b"beginbfchar")[2]
+    assert name in extracted(pdf)
+    assert has_packaged_fonts_only(pdf)
+
+
+def test_a_script_that_no_package_holds_takes_another_font_and_stays_text():
+    pdf = notice_pdf("No target", [], Patient(name="ཀཁག"))
+    assert "ཀཁག" in extracted(pdf)
+    assert not has_packaged_fonts_only(pdf)
+
+
+def test_a_long_id_stays_in_its_column():
+    pdf = notice_pdf("No target", [], Patient(id="W" * 64))
+    words = re.findall(r'xMin="(\S+)" yMin="(\S+)" xMax="(\S+)".*>(.+)<', extracted(pdf, "-bbox"))
+    born = next(float(left) for left, _, _, word in words if word == "Born")
+    parts = [(float(end), word) for _, top, end, word in words if "W" in word and float(top) < 400]
+    assert "".join(word for _, word in parts) == "W" * 64
+    assert max(parts)[0] < born
 
 
 def test_markup_stays_text():

@@ -70,7 +70,9 @@ def test_a_summary_without_a_shipped_scan_is_set_beside_the_protocol():
     old = summary()
     for key in ("scans", "gain"):
         old[key]["protocol"] = old[key].pop("shipped")
-    assert "20% less dose than the protocol" in lead_of(old).headline
+    for scan in old["scans"].values():
+        scan["noise_hu"] = scan.pop("roi_noise_hu")
+    assert "20% less dose than the protocol, with 25% less noise" in lead_of(old).headline
 
 
 @pytest.mark.parametrize(

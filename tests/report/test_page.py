@@ -236,7 +236,7 @@ def test_a_plan_without_the_keys_of_later_releases_still_draws(verified, tmp_pat
         del made.summary[key]
     del made.summary["gain"]["shipped"], made.summary["scans"]["shipped"]
     for scan in made.summary["scans"].values():
-        del scan["scatter_share"], scan["electronic_share"]
+        del scan["scatter_share"], scan["electronic_share"], scan["roi_noise_hu"]
     page = drawn(made, tmp_path)
     assert "than the conventional scan" in page["verdict"].all("h2")[0].text
     assert "shipped" not in page.all("main")[0].text.lower()

@@ -10,7 +10,7 @@
 
 #set document(title: data.title, date: none)
 #set text(
-  font: ("Noto Sans", "Noto Sans Thai", "DejaVu Sans", "Noto Sans CJK JP"),
+  font: ("Noto Sans", "Noto Sans Thai", "DejaVu Sans", "Noto Sans CJK JP", ..data.fonts),
   size: 9pt, fill: ink, lang: "en", ligatures: false,
 )
 #set par(leading: 0.55em, spacing: 0.9em)
@@ -28,11 +28,16 @@
 #let callout(tone, body) = block(
   width: 100%, inset: (x: 10pt, y: 8pt), fill: tone.at(1), stroke: (left: 4pt + tone.at(0)), body,
 )
-// A word too long for its cell, such as a name with no spaces, may break anywhere.
-#let wrapped(words) = words.replace(regex("\\S{72,}"), run => run.text.clusters().chunks(8).map(array.join).join("\u{200b}"))
+// A word that may be too long for its place, such as an ID, can break after any letter.
+#let breaking(least, body) = {
+  let word = regex("[!-~\\p{Latin}\\p{Greek}\\p{Cyrillic}]{" + str(least) + ",}")
+  show word: run => run.text.clusters().map(box).join()
+  body
+}
+#show: breaking.with(72)
 
 #let draw(node) = {
-  if type(node) == str { return wrapped(node) }
+  if type(node) == str { return node }
   let (tag, kinds) = (node.tag, node.kinds)
   let any(..names) = names.pos().any(name => name in kinds)
   if tag == "svg" { return image(bytes(node.children.first()), format: "svg", width: 100%) }
@@ -60,7 +65,7 @@
         text(weight: "semibold", size: if any("tiles") { 15pt } else { 9pt }, draw(part))
       }
     }))
-    block(above: 1.1em, below: 1.1em, grid(columns: (1fr,) * 4, gutter: 9pt, ..elements(node).map(entry)))
+    block(above: 1.1em, below: 1.1em, grid(columns: (1fr,) * 4, gutter: 9pt, ..elements(node).map(each => breaking(17, entry(each)))))
   } else if tag == "table" {
     let (rows, heads) = (all(node, "tr").map(elements), all(node, "thead").len())
     let width(cell) = {
@@ -73,7 +78,7 @@
     }
     let cell(each, column, head) = {
       let has(kind) = kind in each.kinds
-      let body = draw(each)
+      let body = if any("facts", "console") { draw(each) } else { breaking(24, draw(each)) }
       if head { body = small(body) }
       else if has("was") or (each.tag == "th" and any("facts", "console")) { body = text(fill: faint, body) }
       else if each.tag == "th" or has("higher") or has("changed") { body = text(weight: "semibold", body) }
@@ -93,7 +98,7 @@
       ..rows.slice(heads).map(row => cells(row, false)).flatten(),
     )
   } else if any("structures") {
-    grid(columns: (1fr, 1fr), gutter: 6pt, ..elements(node).map(draw))
+    grid(columns: (1fr, 1fr), gutter: 6pt, ..elements(node).map(each => breaking(40, draw(each))))
   } else if tag == "ul" { list(spacing: 0.75em, ..elements(node).map(draw))
   } else if tag == "ol" { callout(tones.doubtful, enum(spacing: 0.75em, ..elements(node).map(draw)))
   } else if tag == "figure" {
@@ -107,7 +112,7 @@
   } else if any("aside") { small(inner())
   } else if tag == "code" { text(font: "DejaVu Sans Mono", size: 0.9em, inner())
   } else if tag in ("strong", "label") { text(weight: "semibold", inner())
-  } else if tag == "bdi" { box(inner())
+  } else if tag == "bdi" or any("flag") { box(inner())
   } else if tag == "br" { linebreak()
   } else if any("plan") { text(fill: rgb("#d55e00"), inner())
   } else if any("conventional") { text(fill: rgb("#0072b2"), inner())

@@ -8,7 +8,7 @@ import typer
 from ffmservice.cli import terminal
 from ffmsim.cli import options
 
-_REPORT = "report.html"
+_REPORTS = "report.html", "report.pdf"
 
 
 def command(
@@ -76,10 +76,11 @@ def command(
         with terminal.progress_bar() as progress:
             result = verify(plan, settings, delivered=delivered, patient=truth, progress=progress)
         result.save(staging)
-        if out is None and (plan_dir / _REPORT).exists():
-            from ffmservice.report.page import write_report
+        for name in _REPORTS:
+            if out is None and (plan_dir / name).exists():
+                from ffmservice.report.page import write_report
 
-            write_report(plan, staging / _REPORT)
+                write_report(plan, staging / name)
     terminal.print_warnings(result.summary["warnings"])
     if as_json:
         terminal.print_json(result.summary)
