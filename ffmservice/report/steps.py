@@ -10,7 +10,7 @@ _ROW = 19
 _BAR = 13
 _LEFT = 112
 _NEEDS_LEFT = WIDTH - 150
-_LONGEST_BAR = _NEEDS_LEFT - _LEFT - 84
+_LONGEST_BAR = _NEEDS_LEFT - _LEFT - 104
 _NEEDS = {
     "shipped": ("", "shipped"),
     "fitted length": ("Console settings only", "free"),
@@ -34,8 +34,9 @@ def steps_figure(summary: Summary) -> Markup:
         name, ratio, top = step["name"], step["dose_ratio"], 18 + index * _ROW
         needs, kind = _NEEDS.get(name, ("", "built"))
         line, last = top + _BAR - 3, index == len(steps) - 1
-        if name == "chosen protocol" and abs(ratio - before) < 1e-6:
-            needs = "Unchanged" if summary["search"] else "Not searched"
+        if kind == "free" and abs(ratio - before) < 1e-6:
+            searched = summary["search"] or name != "chosen protocol"
+            needs = "Unchanged" if searched else "Not searched"
         place = {"x": _LEFT, "y": top, "height": _BAR}
         end = _LEFT + per_ratio * ratio + 5
         parts.append(

@@ -112,7 +112,8 @@ def command(
             for row in rows
         ),
     )
-    print("\nDose over the shipped protocol's. Each step is at equal noise in the ROI.")
+    print("The saving is over the conventional scan, whose tube current is modulated.\n")
+    print("Dose over the shipped protocol's. Each step is at equal noise in the ROI.")
     print_steps(rows)
     print_main_warnings(summaries, "the output of --json")
 
