@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 STUBS_OUT ?= .
 
-.PHONY: install install-dev demo test test-slow lint stubs check-stubs bench pin
+.PHONY: install install-dev demo test test-slow lint docs stubs check-stubs bench pin
 
 install: .venv/.installed
 install-dev: .venv/.installed-dev
@@ -37,6 +37,9 @@ lint: install-dev check-stubs
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/buf lint protos
+
+docs: install-dev
+	$(BIN)/mkdocs build --strict
 
 stubs:
 	PATH="$(CURDIR)/$(BIN):$$PATH" python -m grpc_tools.protoc -I protos \
