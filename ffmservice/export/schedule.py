@@ -125,7 +125,7 @@ def schedule_digest(schedule: pb.Schedule) -> str:
 def write_schedule(schedule: pb.Schedule, path: Path) -> None:
     """Write protobuf JSON, one frame to a line."""
     fields = _to_dict(schedule, defaults=True)
-    frames = ",\n  ".join(json.dumps(frame, sort_keys=True) for frame in fields.pop("frames"))
+    frames = json.dumps(fields.pop("frames"), sort_keys=True)[1:-1].replace("}, {", "},\n  {")
     head = json.dumps(fields, indent=1, sort_keys=True).removesuffix("\n}")
     path.write_text(f'{head},\n "frames": [\n  {frames}\n ]\n}}\n', encoding="utf-8")
 

@@ -15,6 +15,7 @@ from ffmservice.cli.terminal import JsonFlag, OverwriteFlag, print_warnings, pro
 from ffmservice.core.progress import Progress, part
 
 if TYPE_CHECKING:
+    from ffmservice.geometry.case import Case
     from ffmservice.planning.result import Plan
 
 Many = list[str] | None
@@ -200,14 +201,19 @@ def command(
     )
     choices, masks = chosen
 
-    def make(progress: Progress) -> "Plan":
+    def read(progress: Progress) -> "Case":
         from ffmservice.intake.reader import read_case
+
+        return read_case(inputs, choices, sensitivity=sensitivity, masks=masks, progress=progress)
+
+    def make(progress: Progress) -> "Plan":
+        from ffmservice.core.compiling import prepare_loading
         from ffmservice.planning.planner import can_reuse, plan_schedule
         from ffmservice.planning.storage import stored_transport
 
-        reading = part(progress, 0, 0.15)
-        case = read_case(inputs, choices, sensitivity=sensitivity, masks=masks, progress=reading)
+        prepare_loading()
         kept = stored_transport(reuse or out)  # without --overwrite, there is no plan in `out`
+        case = await_case(part(progress, 0, 0.15))
         kept = kept if kept and can_reuse(kept, case, wanted) else None
         if reuse and not kept:
             print_warnings([f"{reuse} holds no plan of this case, ROI and scan to reuse."])
@@ -227,5 +233,9 @@ def command(
 
             add_rtdose(load_plan(out), out)
     else:
-        write_plan(make, out, overwrite, rtdose)
+        import ffmservice.core.kernels  # noqa: F401 - both processes need it
+        from ffmservice.cli.aside import started_aside
+
+        with started_aside(read) as await_case:
+            write_plan(make, out, overwrite, rtdose)
     print_plan(json.loads((out / "summary.json").read_bytes()), out, as_json)
