@@ -78,7 +78,7 @@ def _receive(pipe: IO[bytes], work: Callable[[Progress], _Result], progress: Pro
         if kind == "error":
             raise value
         if kind == "result":
-            return value  # type: ignore[no-any-return]
+            return value
         progress(*value)
 
 

@@ -152,7 +152,9 @@ def parse_schedule(content: bytes, name: str) -> pb.Schedule:
 
 def _to_dict(schedule: pb.Schedule, defaults: bool) -> dict[str, Any]:
     """As `MessageToDict`, which takes several times as long over the frames' plain numbers."""
-    unset = {field.name: [] if field.is_repeated else 0.0 for field in pb.Frame.DESCRIPTOR.fields}
+    unset: dict[str, Any] = {
+        f.name: [] if f.is_repeated else 0.0 for f in pb.Frame.DESCRIPTOR.fields
+    }
     frames, total = [], 0.0
     for frame in schedule.frames:
         frames.append(values := dict(unset) if defaults else {})

@@ -99,9 +99,9 @@ def read_patient(path: Path) -> PatientTransport:
     transport.stored = str(path.resolve()), identity
     transport.stored_scatter = arrays.get("detector_scatter")
     if origin := header.get("origin"):
-        transport.origin = Origin(
-            *origin["digests"], _binning(origin, path.name), CouchPose.parse(origin["couch"])
-        )
+        case, options, names = origin["digests"]
+        couch = CouchPose.parse(origin["couch"])
+        transport.origin = Origin(case, options, names, _binning(origin, path.name), couch)
     return transport
 
 
