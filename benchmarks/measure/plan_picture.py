@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure as Drawing
-from PIL import Image
 
 from benchmarks.figures import Figure
 from ffmservice import Grid, PlanOptions, Volume, plan
@@ -24,7 +23,7 @@ def run():
     draw(
         case, plan(case, PlanOptions(roi="PTV", scanner="truebeam-thorax", isocenter_mm=centre_mm))
     )
-    yield Figure("docs/images/plan.png", PICTURE.stat().st_size / 1024, "KiB", at_most=200)
+    yield Figure("docs/images/plan.png", PICTURE.stat().st_size / 1024, "KiB", at_most=300)
 
 
 def draw(case, planned):
@@ -34,7 +33,6 @@ def draw(case, planned):
     drawing.colorbar(shown, ax=above, label="Fluence (photons in a bin)")
     drawing.colorbar(_dose_maps(below, case, planned), ax=below, label="Dose (mGy)", extend="max")
     drawing.savefig(PICTURE, dpi=100)
-    Image.open(PICTURE).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(PICTURE)
 
 
 def _sinograms(panels, fields):

@@ -27,7 +27,7 @@ _OPTIONS = {
     "`couch`": ffmservice.CouchPose,
 }
 _BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
-_TYPES = {"string": "text", "boolean": "true or false", "object": "table"}
+_TYPES = {"boolean": "true or false", "object": "table"}
 # The numbers of these fields in descriptor.proto, by which protoc locates a comment.
 _MESSAGES, _ENUMS, _SERVICES, _SYNTAX, _MEMBERS = 4, 5, 6, 12, 2
 
@@ -39,7 +39,7 @@ def on_page_markdown(markdown: str, **_: object) -> str:
 
 def commands() -> Iterator[str]:
     def described(name: str, command: Any, parent: Any) -> Iterator[str]:
-        context = typer.Context(command, parent, name, terminal_width=100, max_content_width=100)
+        context = typer.Context(command, parent, name, terminal_width=88)
         yield f"{'#' * max(2, len(context.command_path.split()))} {context.command_path}"
         yield f"```text\n{command.get_help(context)}\n```"
         for word, below in sorted(getattr(command, "commands", {}).items()):
@@ -68,9 +68,9 @@ def _values(schema: dict[str, Any]) -> str:
     if "prefixItems" in schema:
         return f"{len(schema['prefixItems'])} numbers"
     if "items" in schema:
-        return f"list, each {_values(schema['items'])}"
+        return f"list, each a {_values(schema['items'])}"
     if isinstance(schema.get("additionalProperties"), dict):
-        return f"by name, each {_values(schema['additionalProperties'])}"
+        return f"table by name, each a {_values(schema['additionalProperties'])}"
     kind = schema.get("type", "object")
     bounds = [f"{sign} {schema[key]:.10g}" for key, sign in _BOUNDS.items() if key in schema]
     return f"{_TYPES.get(kind, kind)} {', '.join(bounds)}".strip()
