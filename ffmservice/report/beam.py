@@ -9,11 +9,11 @@ from markupsafe import Markup
 from ffmservice.core.arrays import Array
 from ffmservice.planning.model.placement import cylinder_mm
 from ffmservice.report.charts import Panel, colour_bar, figure, legend
-from ffmservice.report.markup import Moving, Value, element, group, path_data, png
+from ffmservice.report.markup import Moving, Value, element, group, path_data, paths_data, png
 from ffmservice.report.scales import Scale, from_zero
 from ffmservice.report.sinograms import fluence_scale
 from ffmservice.report.slices import Slice
-from ffmservice.report.subject import Subject
+from ffmservice.report.subject import Subject, row_ends
 from ffmservice.report.wording import plain, significant
 
 _MOST_STOPS = 180
@@ -159,7 +159,8 @@ def _fan(
         heights_mm = rim_mm + _PROFILE_SHARE * panel.y.end * np.pad(share, ((0, 0), (1, 1))).clip(
             0, 1
         )
-        curves = slider.moving(on_rays(closed, each) for each in heights_mm)
+        across_mm = closed * (geometry.source_axis_mm - heights_mm)
+        curves = slider.moving(paths_data(panel.across(across_mm), panel.down(heights_mm)))
         parts.append(element("path", d=curves, kind=f"line {kind} on-dark"))
     return parts
 
@@ -168,7 +169,7 @@ def _profile_chart(
     subject: Subject, slider: Slider, panel: Panel, profiles: dict[str, Array]
 ) -> Markup:
     roi = subject.roi
-    inside = np.argwhere(roi.values >= roi.values.max() / 2)
+    inside = row_ends(roi.values >= roi.values.max() / 2)
     points_mm = roi.grid.to_patient(inside[:: 1 + len(inside) // 3000])
     geometry = subject.geometry.of_views(slider.views)
     u_mm, v_mm = geometry.shadows_mm(points_mm)
@@ -179,7 +180,7 @@ def _profile_chart(
     band = {"x": slider.moving(left), "width": slider.moving(widths)}
     parts = [element("rect", y=panel.top, height=panel.height, kind="shadow", **band)]
     for kind, values in profiles.items():
-        curves = slider.moving(panel.trace(geometry.u_mm, each) for each in values)
+        curves = slider.moving(panel.traces(geometry.u_mm, values))
         parts.append(element("path", d=curves, kind=f"line {kind}"))
     return group(*parts, panel.axes("Profile in one frame"))
 

@@ -8,7 +8,7 @@ from markupsafe import Markup
 from numpy.typing import ArrayLike
 
 from ffmservice.core.arrays import Array
-from ffmservice.report.markup import Moving, element, group, path_data, png, text
+from ffmservice.report.markup import Moving, element, group, paths_data, png, text
 from ffmservice.report.scales import Scale
 
 WIDTH = 720
@@ -53,8 +53,9 @@ class Panel:
         view = f"{self.left:.2f} {self.top:.2f} {self.width:.2f} {self.height:.2f}"
         return self.box("svg", *children, viewBox=view)
 
-    def trace(self, x: Array, y: Array) -> str:
-        return path_data(self.across(x), np.clip(self.down(y), self.top, self.bottom))
+    def traces(self, x: Array, y: Array) -> list[str]:
+        """One path for each row of `y`."""
+        return paths_data(self.across(x), np.clip(self.down(y), self.top, self.bottom))
 
     def line(self, x: Array, y: Array, kind: str) -> Markup:
         """A curve. Of more points than the width can show, it keeps the highs and the lows."""
@@ -63,7 +64,7 @@ class Panel:
             extremes = np.stack([runs.argmin(1), runs.argmax(1)]) + size * np.arange(len(runs))
             kept = np.unique(np.r_[0, np.minimum(extremes.ravel(), len(y) - 1), len(y) - 1])
             x, y = x[kept], y[kept]
-        return element("path", d=self.trace(x, y), kind=f"line {kind}")
+        return element("path", d=self.traces(x, y[None])[0], kind=f"line {kind}")
 
     def axes(self, title: str = "", *, x: bool = True, y: bool = True) -> Markup:
         """The frame. An axis that is shared with a neighbour can go without its numbers."""

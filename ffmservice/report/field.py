@@ -2,7 +2,6 @@
 
 import numpy as np
 from markupsafe import Markup
-from scipy import ndimage
 
 from ffmservice.core.arrays import Array
 from ffmservice.geometry.acquisition import Acquisition
@@ -64,7 +63,9 @@ def field_figure(subject: Subject, shipped: Acquisition) -> Markup:
 
 def _seen(acquisition: Acquisition, cut: Slice) -> Array:
     """Blurred a little, so that its outline has no stairs."""
-    return ndimage.uniform_filter(always_seen(acquisition, cut.points_mm).astype(float), 3)
+    seen = np.pad(always_seen(acquisition, cut.points_mm).astype(np.float32), 1, "edge")
+    seen = seen[:-2] + seen[1:-1] + seen[2:]
+    return (seen[:, :-2] + seen[:, 1:-1] + seen[:, 2:]) / 9
 
 
 def _source_path(acquisition: Acquisition, panel: Panel) -> Markup:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from markupsafe import Markup, escape
+from markupsafe import Markup
 from PIL import Image
 
 from ffmservice.core.arrays import Array
@@ -33,18 +33,20 @@ def element(name: str, *children: str | Moving, **attributes: Value | Moving) ->
     def shown(key: str, value: Value | Moving) -> str:
         if not isinstance(value, Moving):
             return _written(value)
-        tracks[key] = [_written(each) for each in value.values]
+        tracks[key] = _all_written(value.values)
         return tracks[key][value.first]
 
-    keys = {key: "class" if key == "kind" else key.replace("_", "-") for key in attributes}
-    written = {keys[key]: shown(keys[key], value) for key, value in attributes.items()}
-    content = Markup().join(shown("text", child) for child in children)
+    written = {}
+    for name_in_python, value in attributes.items():
+        key = "class" if name_in_python == "kind" else name_in_python.replace("_", "-")
+        written[key] = shown(key, value)
+    content = "".join(
+        child if isinstance(child, Markup) else _escaped(shown("text", child)) for child in children
+    )
     if tracks:
         written["data-stops"] = json.dumps(tracks, separators=(",", ":"))
     # Single quotes, since JSON is full of double ones.
-    pairs = "".join(
-        f" {key}='{str(escape(value)).replace('&#34;', chr(34))}'" for key, value in written.items()
-    )
+    pairs = "".join(f" {key}='{_escaped(value)}'" for key, value in written.items())
     return Markup(f"<{name}{pairs}>{content}</{name}>")
 
 
@@ -57,8 +59,14 @@ def text(x: float, y: float, words: str | Moving, kind: str = "") -> Markup:
 
 
 def path_data(x: Array, y: Array) -> str:
-    numbers = np.column_stack([x, y]).ravel().tolist()
-    return "M" + " ".join(["%.1f,%.1f"] * len(x)) % tuple(numbers)
+    return paths_data(x, y[None])[0]
+
+
+def paths_data(x: Array, y: Array) -> list[str]:
+    """One path for each row of `y`. `x` has those rows too, or one for all."""
+    numbers = np.stack(np.broadcast_arrays(x, y), axis=-1).reshape(len(y), -1).tolist()
+    pattern = "M" + " ".join(["%.1f,%.1f"] * y.shape[1])
+    return [pattern % tuple(row) for row in numbers]
 
 
 def png(pixels: Array) -> str:
@@ -75,6 +83,23 @@ def legible(words: str) -> str:
     return "".join(
         c if c.isprintable() or c in _JOINERS else " " if c.isspace() else "\ufffd" for c in words
     )
+
+
+def _escaped(words: str) -> str:
+    """For text, and for attributes in single quotes. A page has too many for `Markup`'s own."""
+    return (
+        str(words)
+        .replace("&", "&amp;")
+        .replace("<", "&lt;")
+        .replace(">", "&gt;")
+        .replace("'", "&#39;")
+    )
+
+
+def _all_written(values: Sequence[Value]) -> list[str]:
+    if isinstance(values[0], str):
+        return [_written(each) for each in values]
+    return [f"{each:g}" for each in np.round(np.array(values, float), 2).tolist()]
 
 
 def _written(value: Value) -> str:

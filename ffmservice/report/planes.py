@@ -3,7 +3,6 @@
 import functools
 
 import numpy as np
-from scipy import ndimage
 
 from ffmservice.core.arrays import Array
 
@@ -59,6 +58,8 @@ def _along_axes(
 def _oblique(
     first: Array, down: Array, across: Array, shape: tuple[int, int], slab: Array
 ) -> Array:
+    from scipy import ndimage  # slow to import, and most reports have no oblique cut
+
     rows, columns = (np.linspace(0, 1, count) for count in shape)
     at = first + rows[:, None, None] * down + columns[:, None] * across
     return ndimage.map_coordinates(slab, np.moveaxis(at, -1, 0), float, 1, "grid-constant")

@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ffmservice.core.arrays import Array
 from ffmservice.geometry.acquisition import Binning
@@ -86,10 +85,7 @@ class Subject:
     def body_points_mm(self) -> Array:
         """The ends of each row of the patient's voxels, at about the scan range."""
         grid, (low, high) = self.body.grid, self.plan.summary["scan_range_mm"]
-        body = self.body.values
-        surface = body.copy()
-        surface[..., 1:-1] &= ~(body[..., :-2] & body[..., 2:])
-        points = grid.to_patient(np.argwhere(surface))
+        points = grid.to_patient(row_ends(self.body.values))
         near = np.abs(points[:, 2] - (low + high) / 2) <= (high - low) / 2 + _SPARE_MM
         return np.vstack([points[near], self.focus_mm])
 
@@ -151,6 +147,15 @@ class Subject:
         return Scale(ends[0], ends[1], label, own_ticks=ticks)
 
 
+def row_ends(mask: Array) -> Array:
+    """The indices at which each row enters and leaves a region. They reach as far as it does."""
+    ends = mask.copy()
+    ends[..., 1:-1] &= ~(mask[..., :-2] & mask[..., 2:])
+    return np.argwhere(ends)
+
+
 def _without_empty_space(roi: Volume) -> Volume:
     """Each cut then samples only near the ROI. One empty voxel stays on every side."""
-    return roi.cropped(ndimage.binary_dilation(roi.values > 0))
+    inside, box = np.argwhere(roi.values > 0), np.zeros(roi.grid.shape, bool)
+    box[tuple(map(slice, np.maximum(inside.min(axis=0) - 1, 0), inside.max(axis=0) + 2))] = True
+    return roi.cropped(box)
