@@ -22,7 +22,7 @@ def test_the_tutorial_leads_to_a_verified_plan(tmp_path):
     assert words(printed) == words(shown), "`make bench ONLY=tutorial` brings the page up to date"
     assert (tmp_path / "wedge/report.pdf").read_bytes().startswith(b"%PDF")
     unmodified = stored("unmodified/summary.json")
-    assert unmodified["console"]["fan"] == "full"
+    assert unmodified["console"]["fan"] == "Full"
     assert unmodified["dose_ratio_to_shipped"] < 0.5
     verified = stored("today/verification.json")
     assert verified["saving_interval"][0] > 0.15
