@@ -73,7 +73,7 @@ def _prices(summary: Summary) -> Iterator[str]:
         yield f"Against the shipped protocol, organ dose moves most in {listed}."
     if ours["peak_dose_mgy"] > _NOTABLE_RISE * theirs["peak_dose_mgy"]:
         yield (
-            f"The highest dose in any voxel rises from about {rough(theirs['peak_dose_mgy'])} to "
+            f"The peak dose rises from about {rough(theirs['peak_dose_mgy'])} to "
             f"{rough(ours['peak_dose_mgy'])} mGy."
         )
     if course := summary["course"]:

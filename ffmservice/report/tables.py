@@ -80,7 +80,7 @@ def course_rows(course: Summary) -> list[tuple[str, float, float]]:
     }
     most = sorted(organs, key=lambda name: -max(organs[name]))[:_COURSE_ORGANS]
     most.sort(key=lambda name: -organs[name][0])
-    peak = "Highest voxel", ours["peak_dose_gy"], theirs["peak_dose_gy"]
+    peak = "Peak dose", ours["peak_dose_gy"], theirs["peak_dose_gy"]
     return [peak, *((organ_name(name), *organs[name]) for name in most)]
 
 

@@ -203,7 +203,7 @@ def _scan_record(model: ScanModel, beamlets: Beamlets, joules: Array) -> dict[st
         **_noise(model.image.fast_loss(model.options.planned_reconstruction), beamlets),
         "roi_noise_hu": HU_PER_ATTENUATION * math.sqrt(roi_loss),
         "organ_doses_mgy": anatomy.organ_doses_mgy(joules),
-        "peak_dose_mgy": float(anatomy.dose_map_mgy(joules).max()),
+        "peak_dose_mgy": anatomy.peak_dose_mgy(joules),
     }
 
 

@@ -63,6 +63,18 @@ class Anatomy:
     def dose_map_mgy(self, joules: Array) -> Array:
         return MILLI * joules / np.where(self.body, self.mass_kg, np.inf)
 
+    def peak_dose_mgy(self, joules: Array) -> float:
+        """The highest mean in a cube of 27 voxels. One alone would show the transport's noise."""
+
+        def cubes(values: Array) -> Array:
+            for axis, size in enumerate(values.shape):
+                values = np.add.reduceat(values, np.arange(0, size, 3), axis)
+            return values
+
+        mass_kg = cubes(self.mass_kg * self.body)
+        heavy = mass_kg >= np.median(mass_kg[mass_kg > 0]) / 2
+        return MILLI * float((cubes(joules * self.body)[heavy] / mass_kg[heavy]).max())
+
     def organ_doses_mgy(self, joules: Array) -> dict[str, float]:
         return {
             name: MILLI * float(np.sum(joules.ravel()[organ.voxels] * organ.values, dtype=float))

@@ -109,13 +109,7 @@ def print_verification(summary: dict[str, Any]) -> None:
             for name, scan in summary["scans"].items()
         ],
     )
-    low, high = summary["saving_interval"]
-    print(
-        f"\nSaving over the conventional scan: {summary['measured_saving']:.1%} measured "
-        f"({low:.1%} to {high:.1%}), {summary['predicted_saving']:.1%} predicted.\n"
-        f"Dose of each scan: {summary['simulated_dose_msv']:.3g} mSv simulated, "
-        f"{summary['planned_dose_msv']:.3g} mSv planned."
-    )
+    print()
     if shipped := summary["shipped"]:
         predicted, ratio = (
             summary[f"{by}_dose_ratio_to_shipped"] for by in ("predicted", "measured")
@@ -126,6 +120,13 @@ def print_verification(summary: dict[str, Any]) -> None:
             f"({low:.3f} to {high:.3f})" + (f", {predicted:.3f} predicted." if predicted else "."),
             f"That scan's ROI bias is {shipped['roi_bias_hu']:+.1f} HU.",
         )
+    low, high = summary["saving_interval"]
+    print(
+        f"Saving over the conventional scan: {summary['measured_saving']:.1%} measured "
+        f"({low:.1%} to {high:.1%}), {summary['predicted_saving']:.1%} predicted.\n"
+        f"Dose of each scan: {summary['simulated_dose_msv']:.3g} mSv simulated, "
+        f"{summary['planned_dose_msv']:.3g} mSv planned."
+    )
     if found := summary["detectability"]:
         low, high = found["d_prime_interval"]
         print(
