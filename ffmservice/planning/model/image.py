@@ -39,11 +39,15 @@ class ImageModel:
         return always_seen(self._binning.acquisition, self.grid.centers_mm())
 
     @functools.cached_property
+    def _targets(self) -> dict[str, Array]:
+        return {name: self.on_grid(target) for name, target in self._anatomy.targets.items()}
+
+    @functools.cached_property
     def target_weights(self) -> list[Array]:
         """Each ROI's part of diag(BᵀB)."""
         options, weights = self._options, []
-        for name, target in self._anatomy.targets.items():
-            coverage = self.on_grid(target) * self.seen
+        for name, target in self._targets.items():
+            coverage = target * self.seen
             if coverage.sum() <= 1e-6:
                 raise InputError(
                     "ROI_OUTSIDE_FIELD",
@@ -58,7 +62,7 @@ class ImageModel:
     @functools.cached_property
     def body_weights(self) -> Array:
         """The rest of diag(BᵀB)."""
-        targets = [self.on_grid(target) for target in self._anatomy.targets.values()]
+        targets = list(self._targets.values())
         others = (
             np.maximum(self.on_grid(self._anatomy.body) - np.max(targets, axis=0), 0) * self.seen
         )
