@@ -6,7 +6,7 @@ import os
 import shutil
 import sys
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -55,6 +55,18 @@ def telling_of_kernels(progress: Progress) -> Iterator[Progress]:
 
 def print_json(value: Any) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
+
+
+def as_toml(settings: Mapping[str, Any]) -> str:
+    """TOML has no null, so what is not set is left out."""
+    import tomli_w
+
+    def given(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: given(each) for key, each in value.items() if each is not None}
+        return [given(each) for each in value] if isinstance(value, list | tuple) else value
+
+    return tomli_w.dumps(given(settings)).rstrip()
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

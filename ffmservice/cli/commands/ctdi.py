@@ -79,17 +79,6 @@ def _check_output(out: Path, measured_mgy: float | None) -> None:
 
 
 def _write_scanner(values: Mapping[str, Any], path: Path) -> None:
-    text = _toml(values) if path.suffix.lower() == ".toml" else json.dumps(values, indent=2)
+    is_toml = path.suffix.lower() == ".toml"
+    text = terminal.as_toml(values) if is_toml else json.dumps(values, indent=2)
     path.write_text(text + "\n", encoding="utf-8")
-
-
-def _toml(values: Mapping[str, Any], tables: tuple[str, ...] = ()) -> str:
-    """Nested tables of plain values, which TOML spells as JSON does."""
-    lines = [f"\n[{'.'.join(tables)}]"] if tables else []
-    for key, value in sorted(values.items(), key=lambda item: isinstance(item[1], dict)):
-        name = key if key.isascii() and key.isidentifier() else json.dumps(key, ensure_ascii=False)
-        if isinstance(value, dict):
-            lines.append(_toml(value, (*tables, name)))
-        elif value is not None:
-            lines.append(f"{name} = {json.dumps(value, ensure_ascii=False)}")
-    return "\n".join(lines)

@@ -1,14 +1,20 @@
 """`ffm devices`"""
 
 import dataclasses
-import json
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ffmservice.cli.terminal import JsonFlag, print_json, print_table, print_warnings, printable
+from ffmservice.cli.terminal import (
+    JsonFlag,
+    as_toml,
+    print_json,
+    print_table,
+    print_warnings,
+    printable,
+)
 from ffmservice.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -52,10 +58,10 @@ def command(
     if as_json:
         print_json(device.settings if template else _as_json(device))
     elif template:
-        print(_settings_file(device))
+        print(as_toml(device.settings))
     else:
         print(printable(f"{device.name}: {device.summary} ({device.provider})"), end="\n\n")
-        print(_settings_file(device), end="\n\n")
+        print(as_toml(device.settings), end="\n\n")
         print("Levels run from {:.4g} to {:.4g}.".format(*device.level_range))
         _print_axes(device, mount.protocol)
 
@@ -92,19 +98,3 @@ def _as_json(device: "Capability") -> dict[str, Any]:
         for axis in fields["axes"]
     ]
     return fields
-
-
-def _settings_file(device: "Capability") -> str:
-    lines = [
-        f"{key} = {_toml(value)}" for key, value in device.settings.items() if value is not None
-    ]
-    return "\n".join(lines)
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        pairs = (f"{json.dumps(k)} = {_toml(v)}" for k, v in value.items() if v is not None)
-        return "{ " + ", ".join(pairs) + " }"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_toml, value)) + "]"
-    return json.dumps(value)
