@@ -8,7 +8,6 @@ from typing import Any
 from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress, part, silent
 from ffmservice.core.warnings import CodedWarning, code_of
-from ffmservice.dose.organs.findings import preview_tissues
 from ffmservice.dose.organs.naming import Assignment, assign_tissues
 from ffmservice.geometry.case import Isocenter, Patient, Structure
 from ffmservice.geometry.grid import Grid, Volume
@@ -99,8 +98,11 @@ def _as_case(
     found = _Findings(
         list(case.structures), list(case.isocenters), case.sensitivity, list(case.warnings), uses
     )
-    found.assignments, notes = preview_tissues(case)
-    found.warnings += notes
+    if case.structures:
+        from ffmservice.dose.organs.findings import preview_tissues  # slow to import
+
+        found.assignments, notes = preview_tissues(case)
+        found.warnings += notes
     found.pilot = _grid(case.ct.grid) | {
         "kind": case.pilot.kind,
         "isocenter_mm": case.pilot.isocenter_mm and list(case.pilot.isocenter_mm),
