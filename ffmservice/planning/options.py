@@ -23,7 +23,7 @@ Goal = Literal["least-noise", "least-dose", "least-peak-noise", "detectability"]
 NoiseModelName = Literal["full", "quantum"]
 
 _VOXELS_ACROSS = 56
-_FINEST_USEFUL_MM = 6.0
+_HEAD_VOXEL_MM, _TRUNK_VOXEL_MM = 6.0, 8.0
 
 # Protobuf's maps keep no order, so a plan must not depend on it.
 _SORTED = AfterValidator(lambda by_name: dict(sorted(by_name.items())))
@@ -181,8 +181,10 @@ class PlanOptions(Settings):
     @property
     def design_voxel_mm(self) -> float:
         """The same for all the candidates of a search, since it follows the shipped protocol."""
-        across_mm = (self.shipped or self.scanner).field_of_view_mm / _VOXELS_ACROSS
-        return self.voxel_mm or (across_mm if is_fine(self) else max(across_mm, _FINEST_USEFUL_MM))
+        # A protocol's CTDI phantom tells whether it is for a head or for a trunk.
+        is_head = (self.shipped or self.scanner).protocol.ctdi_phantom_mm < 250
+        least_mm = 0.0 if is_fine(self) else _HEAD_VOXEL_MM if is_head else _TRUNK_VOXEL_MM
+        return max(fine_voxel_mm(self), least_mm)
 
     @property
     def table(self) -> HounsfieldTable:
@@ -255,6 +257,13 @@ class PlanOptions(Settings):
             if found:
                 raise ValueError(message)
         return self
+
+
+def fine_voxel_mm(options: PlanOptions) -> float:
+    """The design grid's voxel, if the scan is sampled finely."""
+    return (
+        options.voxel_mm or (options.shipped or options.scanner).field_of_view_mm / _VOXELS_ACROSS
+    )
 
 
 def is_fine(options: PlanOptions) -> bool:

@@ -15,6 +15,7 @@ from ffmservice.planning.optimise.engines import (
     prior_precision,
 )
 from ffmservice.planning.optimise.goals import baseline_optimisation, optimise, planned_optimisation
+from ffmservice.planning.options import fine_voxel_mm
 from ffmservice.planning.pilot.dose import pilot_dose
 from ffmservice.planning.planner import build_model, fast_scan, plan_model
 from ffmservice.planning.refine import refined_scan
@@ -29,6 +30,7 @@ __all__ = [
     "fast_engine",
     "fast_gains",
     "fast_scan",
+    "fine_voxel_mm",
     "matrix_free_loss",
     "optimise",
     "pilot_dose",

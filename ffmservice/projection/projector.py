@@ -35,6 +35,8 @@ class Projector:
         self._v_axes = geometry.v_axis @ np.linalg.inv(grid.affine[:3, :3]).T
         lean = np.abs(self._v_axes[:, 1:]).max() * np.abs(geometry.v_mm).max()
         self._upright = bool(lean < _MOST_LEAN_VOXELS)
+        # A column's rays share the cost of its path, which a lone row cannot repay.
+        self._by_columns = self._upright and geometry.shape[1] > 1
         self._shape = int(grid.shape[0]), int(grid.shape[1]), int(grid.shape[2])
 
     @functools.cached_property
@@ -54,7 +56,7 @@ class Projector:
 
         def project(start: int, stop: int) -> None:
             rays, part = self._rays(start, stop), sinogram[start:stop]
-            if not self._upright:
+            if not self._by_columns:
                 return trace_rays(volume, part, *rays, False, False)
             for band in self._bands():
                 columns.project(volume, part, rays, *band, self._shape)
@@ -109,7 +111,7 @@ class Projector:
 
         def add_back(start: int, stop: int) -> Array:
             volume, rays, part = self._bordered(), self._rays(start, stop), values[start:stop]
-            if not self._upright:
+            if not self._by_columns:
                 trace_rays(volume, part, *rays, True, squared)
                 return volume
             for band in self._bands():

@@ -27,7 +27,7 @@ from ffmservice.planning.evaluation.gains import (
     peak_gain,
     probed_gains,
 )
-from ffmservice.planning.evaluation.steps import dose_steps
+from ffmservice.planning.evaluation.steps import dose_steps, still_filter
 from ffmservice.planning.evaluation.warnings import plan_warnings
 from ffmservice.planning.model.placement import scanned_z_mm
 from ffmservice.planning.model.response import Beamlets
@@ -74,7 +74,7 @@ def assess(
         "uniform": model.dose.scaled_to(model.beam.uniform, cost_msv),
     }
     # Tracing the dose frees the interpreter, so it runs beside the baselines' optimisation.
-    tracer = ThreadPoolExecutor(1)
+    tracer, stepper = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
     try:
         tracing = {
             name: tracer.submit(
@@ -83,7 +83,10 @@ def assess(
             for name, each in scans.items()
         }
         shipped = model.shipped
-        tracing["shipped"] = tracer.submit(_shipped_joules, shipped)
+        tracing["shipped"] = (
+            tracing["protocol"] if shipped is model else tracer.submit(_shipped_joules, shipped)
+        )
+        still = stepper.submit(still_filter, model, scan)
         by_kind = _gains(model, scan, refinement, part(progress, 0, 0.8))
         gains, engine = by_kind[reconstruction], fast_engine(model, reconstruction)
         scans["conventional"] = model.dose.scaled_to(gains.conventional.beamlets, cost_msv)
@@ -92,13 +95,14 @@ def assess(
             model, gains.conventional.beamlets, cost_msv, engine, part(progress, 0.8, 0.9)
         )
         bound = bound_gain(model, beamlets, scans["conventional"], refinement)
-        while wait(tracing.values(), _CANCEL_CHECK_S).not_done:
+        while wait([*tracing.values(), still], _CANCEL_CHECK_S).not_done:
             progress("Adding up the organ doses", 0.9)
         joules = {name: job.result() for name, job in tracing.items()}
     finally:
         tracer.shutdown(cancel_futures=True)
+        stepper.shutdown(wait=False)
     progress("Comparing with the shipped protocol", 0.92)
-    steps = dose_steps(model, scan, scans["conventional"])
+    steps = dose_steps(model, scan, scans["conventional"], still.result())
     progress("Writing the summary", 0.95)
     loss = model.image.fast_loss(reconstruction)
     records = {

@@ -1,6 +1,5 @@
 """From the shipped protocol down to the plan: what each step saves, at equal noise in the ROIs."""
 
-import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +13,9 @@ from ffmservice.planning.optimise.engines import fast_engine
 from ffmservice.planning.optimise.problem import baseline_problem
 
 
-def dose_steps(model: ScanModel, scan: RoundedScan, conventional: Beamlets) -> list[dict[str, Any]]:
+def dose_steps(
+    model: ScanModel, scan: RoundedScan, conventional: Beamlets, still: Beamlets | None
+) -> list[dict[str, Any]]:
     """Each step's effective dose over the shipped scan's, both at the plan's noise.
 
     The steps stop at the plan, so `none` has three, and only a device that moves has all six.
@@ -39,17 +40,24 @@ def dose_steps(model: ScanModel, scan: RoundedScan, conventional: Beamlets) -> l
     if device.name != "none":
         doses["modulated current"] = dose_msv(model, conventional)
     if device.axes:
-        doses["still filter"] = doses["modulated current"]  # the bowtie is one, too
-        with contextlib.suppress(InfeasibleError):
-            engine = fast_engine(model, model.options.planned_reconstruction)
-            problem = baseline_problem(
-                model, engine.loss, min(engine.rounds, 2), model.dose.spent_msv(ours)
-            )
-            still = dose_msv(model, held_still(model, scan.program, problem))
-            doses["still filter"] = min(still, doses["still filter"])
+        fixed = (conventional, still) if still else (conventional,)  # the bowtie is one, too
+        doses["still filter"] = min(dose_msv(model, each) for each in fixed)
     last = "moving device" if device.axes or not device.deliverable else next(reversed(doses))
     doses[last] = ours.total(model.dose.effective_msv)
     return [{"name": name, "dose_ratio": msv / doses["shipped"]} for name, msv in doses.items()]
+
+
+def still_filter(model: ScanModel, scan: RoundedScan) -> Beamlets | None:
+    """The scan's device at its best fixed setting, if it moves and one keeps the floor."""
+    if not scan.program.device.axes:
+        return None
+    engine = fast_engine(model, model.options.planned_reconstruction)
+    dose_msv = model.dose.spent_msv(scan.beamlets)
+    problem = baseline_problem(model, engine.loss, min(engine.rounds, 2), dose_msv)
+    try:
+        return held_still(model, scan.program, problem)
+    except InfeasibleError:
+        return None
 
 
 def _named_protocol(model: ScanModel) -> ScanModel:

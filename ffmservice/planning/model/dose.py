@@ -15,6 +15,8 @@ from ffmservice.planning.model.response import Beamlets
 from ffmservice.planning.model.transport import PatientTransport
 
 _STEADY_VIEWS = 48
+_HELIX_VIEWS = 16.4
+"""For each further turn. They fall between those of the turn before."""
 
 
 class DoseCosts:
@@ -71,7 +73,7 @@ class DoseCosts:
         """From fewer views, which give the organ doses of a beam that is the same in all."""
         views, rows, columns = self._binning.shape
         turns = self._acquisition.frame_count / self._acquisition.scanner.protocol.frames
-        fewer = min(views, round(_STEADY_VIEWS * turns))
+        fewer = min(views, round(_STEADY_VIEWS * min(turns, 1) + _HELIX_VIEWS * max(turns - 1, 0)))
         frames = (np.arange(fewer) + 0.5) * self._acquisition.frame_count / fewer - 0.5
         geometry = self._acquisition.geometry(frames).rebinned(rows, columns)
         photons = beamlets.by_energy().sum(axis=1, keepdims=True) / fewer

@@ -16,7 +16,9 @@ from ffmservice.physics.materials import WATER
 from ffmservice.physics.spectrum import node_shares
 from ffmservice.planning.model.scatter.orders import ENERGIES_KEV, ScatterOrders, as_single
 
-_VIEW_STEP_DEG = 24.0
+_VIEW_STEPS_DEG = 24.0, 60.0
+_VIEWS = 100
+"""A helix of many turns takes the longer steps. Its beam is thin, so it scatters little."""
 _RAY_STEPS_MM = 28.0, 17.0
 """Along the rows and the columns, at the isocentre."""
 _POINT_STEPS_MM = 75.0, 50.0
@@ -45,7 +47,8 @@ class ScatterKernel:
             edges[0] + np.ptp(edges) * (np.arange(count + 2) - 0.5) / count
             for edges, count in zip(edges_mm, steps, strict=True)
         )
-        count = min(views, math.ceil(np.ptp(geometry.angle_deg) / _VIEW_STEP_DEG) + 1)
+        span_deg = np.ptp(geometry.angle_deg)
+        count = min(views, math.ceil(span_deg / np.clip(span_deg / _VIEWS, *_VIEW_STEPS_DEG)) + 1)
         chosen = np.unique(np.linspace(0, views - 1, count).round().astype(int))
         rays = geometry.of_views(chosen).rebinned(rows, columns)
         points = replace(rays, v_edges_mm=v_edges_mm, u_edges_mm=u_edges_mm)
