@@ -21,12 +21,14 @@ def printed_numbers(example, capsys):
     return [float(number) for number in re.findall(r"\d+\.\d+", capsys.readouterr().out)]
 
 
+@pytest.mark.slow
 def test_sparing_an_organ_costs_less_noise_than_turning_the_tube_down(capsys):
     free_mgy, free_hu, spared_mgy, spared_hu = printed_numbers("spare_an_organ.py", capsys)
     assert spared_mgy == pytest.approx(0.75 * free_mgy, abs=0.02)
     assert 1 < (spared_hu / free_hu) ** 2 < 1 / 0.75
 
 
+@pytest.mark.slow
 def test_a_case_from_arrays_is_planned_and_replanned(capsys):
     assert min(printed_numbers("own_arrays.py", capsys)) > 1.2
 

@@ -36,6 +36,7 @@ def planned(patient, tmp_path_factory):
     return folder, done
 
 
+@pytest.mark.slow
 def test_flags_override_the_options_file_and_a_pipe_gets_only_json(planned):
     folder, done = planned
     summary = json.loads(done.stdout)
@@ -84,6 +85,7 @@ def test_an_earlier_plan_is_not_overwritten_unasked(planned, patient):
     assert (planned[0] / "schedule.json").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_replan_moves_the_isocentre_and_shows_progress_on_a_terminal(planned, tmp_path):
     main, terminal = pty.openpty()
     command = [FFM, "replan", planned[0], "--couch", "5,2,3", "--out", tmp_path]
@@ -100,6 +102,7 @@ def test_a_replan_moves_the_isocentre_and_shows_progress_on_a_terminal(planned, 
     assert np.subtract(new["isocenter_mm"], old["isocenter_mm"]) == pytest.approx([-4, 0, 0])
 
 
+@pytest.mark.slow
 def test_a_large_budget_reads_as_more_dose_and_a_bare_machine_gets_its_settings(patient, tmp_path):
     done = ffm("plan", patient, *QUICK, "--device", "none", "--dose-msv", 4, "--out", tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_bytes())
@@ -128,6 +131,7 @@ def test_the_table_of_steps_has_a_row_for_each_device(capsys):
     ]
 
 
+@pytest.mark.slow
 def test_compare_tabulates_the_devices(patient, tmp_path):
     (tmp_path / "quick.json").write_text('{"voxel_mm": 24, "scatter": false}')
     (tmp_path / "slow.toml").write_text("max_speed_mm_per_s = 0.05")
@@ -170,6 +174,7 @@ def test_bad_input_exits_with_2_and_writes_nothing(patient, tmp_path, flags, wor
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "roi", "scanner"),
     [

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 KERNEL = """
 from ffmservice.core.kernels import kernel
 from toy.middle import (
@@ -25,6 +27,7 @@ def scaled(x):
 RUN = "from toy.outer import outer; print(outer(2), sum(outer.stats.cache_hits.values()))"
 
 
+@pytest.mark.slow
 def test_an_upgrade_of_an_indirect_import_is_compiled_in(tmp_path):
     package = tmp_path / "toy"
     package.mkdir()

@@ -108,6 +108,7 @@ def test_a_helix_too_large_for_one_message_goes_there_and_back():
     assert min(schedule.ByteSize(), record.ByteSize()) > 4 * 2**20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "values"), [("aperture", {}), ("fluid", {"variant": "binary", "rows": 1})]
 )

@@ -29,6 +29,7 @@ def cut_short(plan, record, frames, outcome):
     return score_delivery(plan, short)
 
 
+@pytest.mark.slow
 def test_a_whole_scan_gives_the_planned_dose(plan, record):
     scored, fluence = score_delivery(plan, record)
     dose = scored.dose

@@ -27,6 +27,7 @@ def assert_stopped(link, record, cause, frames=None):
     assert link.describe().active_delivery_id == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "cause", "frames", "said"),
     [

@@ -54,6 +54,7 @@ def assert_certified(problem, solution, goal="least-noise", gap=GAP):
     return value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STATED_OPTIMA)
 def test_the_public_problems_agree_with_their_stated_optima(name):
     problem, (least, most) = load_problem(shared(f"problems/{name}.npz")), STATED_OPTIMA[name]

@@ -21,6 +21,7 @@ def sixteen_voxels(case):
     return weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SCANS)
 def test_loss_and_slope_agree_with_the_exact_engine(kind):
     case = problem(kind)
@@ -36,6 +37,7 @@ def test_loss_and_slope_agree_with_the_exact_engine(kind):
     assert error.sum() < 0.1 * np.sum(exact.slope * case.information)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SCANS)
 def test_a_design_keeps_95_percent_of_the_exact_saving(kind):
     assert kept_saving(kind, probes=32, rounds=8) >= 0.95
@@ -83,6 +85,7 @@ def test_the_slope_is_that_of_the_estimate_itself(case):
     assert (less - more) / 2 == pytest.approx(np.sum(slope * change), rel=2e-3, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("probes", "most"), [(16, 4), (32, 1.5)])
 def test_standard_errors_cover_the_scatter_of_fresh_probes(case, probes, most):
     other = case.information * np.linspace(0.5, 2, 48)[:, None, None]

@@ -14,6 +14,7 @@ from tests.devices.random_devices import SCANNERS, assert_playable, settings_of
 PULSED, STEADY = scanner_preset("truebeam-thorax"), scanner_preset("diagnostic-ct")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["wedge", "fluid", "aperture"])
 @given(data=st.data(), scanner=SCANNERS, knots=st.sampled_from([3, 20, 180, 2000]))
 def test_any_path_is_rounded_into_the_limits(name, data, scanner, knots):

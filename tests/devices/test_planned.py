@@ -33,6 +33,7 @@ def gain(scanner, device, **values):
     return planned(scanner, device, values).summary["gain"]["conventional"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["wedge", "fluid", "aperture"])
 @settings(max_examples=6, phases=[Phase.generate])
 @given(data=st.data(), scanner=SCANNERS)
@@ -45,6 +46,7 @@ def test_no_schedule_breaks_a_limit(name, data, scanner):
     assert_playable(to_program(schedule))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scanner", ["truebeam-thorax", "truebeam-spotlight", "diagnostic-ct"])
 def test_each_device_lies_between_the_bowtie_and_the_ideal(scanner):
     assert gain(scanner, "bowtie") == pytest.approx(1, abs=1e-3)

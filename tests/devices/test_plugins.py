@@ -98,6 +98,7 @@ def test_the_suite_catches_a_faulty_model(method, spoil, rule):
     assert any(rule in finding.rule for finding in findings if finding.verdict == "fail")
 
 
+@pytest.mark.slow
 def test_the_example_installs_and_passes_its_own_tests(tmp_path):
     module("setuptools")
     source, target = tmp_path / "source", tmp_path / "site"

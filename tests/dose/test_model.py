@@ -80,6 +80,7 @@ def scan(request):
     return hu, weights, build_dose_model(hu, TABLE, geometry, 125, scatter=True, seed=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("move", [False, True])
 def test_the_model_agrees_with_a_direct_run(scan, move):
     hu, weights, model = scan

@@ -60,6 +60,7 @@ def test_abdomen():
     assert "outside the images: 'Bowel_sm_planCT'" in warning
 
 
+@pytest.mark.slow
 def test_the_abdomen_cbct_is_the_pilot_for_the_planning_structures():
     case = read_case([dicom("abdomen-varian-cbct"), dicom("abdomen-mim-planct")])
     assert case.pilot.kind == "cbct" and "planning_ct" in case.input_digests
@@ -183,6 +184,7 @@ def test_sets_that_cannot_be_planned_are_still_listed(name, reason, volumes, str
     assert (len(report["volumes"]), len(report["structures"])) == (volumes, structures)
 
 
+@pytest.mark.slow
 def test_inspect_for_scripts():
     done = ffm("inspect", dicom("lung-xio-002"), "--json")
     report = json.loads(done.stdout)

@@ -119,6 +119,7 @@ def original(tmp_path_factory):
     return case, functools.cache(functools.partial(figures, case))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["shuffled", "compressed"])
 def test_the_very_same_case(tmp_path, original, name):
     expected, case = original[0], read_lung(tmp_path, REWRITES[name])
@@ -132,6 +133,7 @@ def test_the_very_same_case(tmp_path, original, name):
             assert np.array_equal(volume.grid.affine, twin.grid.affine)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

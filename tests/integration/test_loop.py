@@ -21,6 +21,7 @@ def read_json(path):
     return json.loads(path.read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["wedge", "fluid", "aperture"])
 def test_from_a_pilot_to_a_measured_saving(device, tmp_path):
     case = phantom("thorax", 6)

@@ -126,6 +126,7 @@ def test_a_lone_stack_is_the_pilot_whatever_it_is_called(tmp_path, name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wrong_deg", "align"), [(90, "auto"), (180, "auto"), (-45, "auto"), (90, "never")]
 )

@@ -62,6 +62,7 @@ def served_plan(server, planning_ct):
     return server.client.plan(server.client.upload(planning_ct).id, rig.options())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", kinds(quick=("stack", "localizers")))
 def test_a_pilot_alone_plans_the_same_here_and_on_a_server(tmp_path, pilots, server, kind):
     settings, roi = KINDS[kind][0], "sphere:18,-35,257,20"
@@ -77,6 +78,7 @@ def test_a_pilot_alone_plans_the_same_here_and_on_a_server(tmp_path, pilots, ser
     assert there.schedule_digest == here["provenance"]["schedule_digest"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", kinds(quick=("volume", "rt-images", "localizer")))
 def test_a_server_replans_for_todays_pilot(tmp_path, pilots, server, served_plan, kind):
     client, (settings, expected_mm) = server.client, KINDS[kind]
@@ -89,6 +91,7 @@ def test_a_server_replans_for_todays_pilot(tmp_path, pilots, server, served_plan
     assert found_mm == pytest.approx(expected_mm, abs=2)
 
 
+@pytest.mark.slow
 def test_ffm_replan_places_a_stack_that_says_nothing_of_the_patient(tmp_path, pilots, stored):
     (tmp_path / "plan").mkdir()
     save_plan(stored, tmp_path / "plan")
@@ -118,6 +121,7 @@ def test_missing_geometry_is_asked_for_by_the_command_and_the_server(tmp_path, p
     assert caught.value.metadata["settings"] == "isocenter_mm"
 
 
+@pytest.mark.slow
 def test_a_server_compares_a_chain_of_replans_with_the_approved_plan(pilots, server, served_plan):
     client, today = server.client, server.client.upload(pilots["volume"]).id
     shifts = CouchPose(lateral_mm=8, longitudinal_mm=8, vertical_mm=8)

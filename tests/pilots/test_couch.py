@@ -33,6 +33,7 @@ def turned(tmp_path_factory):
     return read_pilot([folder], rig.PATIENT)
 
 
+@pytest.mark.slow
 def test_a_replan_turns_as_its_pilot_did(stored, turned):
     rig.assert_is_the_phantom(turned.ct)
     today = replan(stored, CouchPose(rotation_deg=10), turned)

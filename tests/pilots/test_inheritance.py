@@ -117,6 +117,7 @@ def test_a_chain_of_pilots_cannot_creep(approved):
     assert "isocentre has moved" in judged(approved, today, second)
 
 
+@pytest.mark.slow
 def test_no_random_replan_that_inherits_breaks_the_bounds(approved):
     """The bounds are checked on what was drawn, and on the dose that the schedule gives."""
     draw, parent, lies_mm, verdicts = np.random.default_rng(12), approved, np.zeros(3), []

@@ -23,6 +23,7 @@ def refusal(folder, position=None, **settings):
     return caught.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scan",
     [

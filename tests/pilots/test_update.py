@@ -78,6 +78,7 @@ def test_align_never_leaves_the_structures_in_place(pilots, planning_ct, stored)
     assert not moved_mm(replanned(stored, pilots["volume"], align="never"), stored).any()
 
 
+@pytest.mark.slow
 def test_a_plan_says_how_to_get_from_the_pilots_isocentre_to_its_own(pilots, planning_ct):
     case = read(pilots["rt-images"], planning_ct)
     assert not warned(case.warnings, "source_angle_offset_deg")  # the match has settled it

@@ -37,6 +37,7 @@ def tighter(device, names, share=0.7):
     return {k: {regions[k]: v} if k in regions else v for k, v in values.items()}, values
 
 
+@pytest.mark.slow
 @DEVICES
 @pytest.mark.parametrize("name", MEASURES)
 def test_a_limit_binds_and_costs_less_than_turning_the_tube_down(device, name):
@@ -48,6 +49,7 @@ def test_a_limit_binds_and_costs_less_than_turning_the_tube_down(device, name):
     assert 0.995 < (noise_hu(made) / noise_hu(plain(device))) ** 2 < 0.97 / 0.7
 
 
+@pytest.mark.slow
 @DEVICES
 @pytest.mark.parametrize("refine", [False, True])
 def test_all_limits_hold_together(device, refine):
@@ -99,6 +101,7 @@ def test_limits_that_clash_are_named(device, changes, clashing, innocent):
     assert innocent not in caught.value.message
 
 
+@pytest.mark.slow
 @DEVICES
 @pytest.mark.parametrize(("reconstruction", "ratio"), [("stock", None), ("statistical", 0.8)])
 def test_least_dose_meets_the_noise_and_saves_what_least_noise_gains(device, reconstruction, ratio):
@@ -112,11 +115,13 @@ def test_least_dose_meets_the_noise_and_saves_what_least_noise_gains(device, rec
     assert made.summary["effective_dose_msv"] == pytest.approx(expected_msv, rel=0.05)
 
 
+@pytest.mark.slow
 def test_half_the_dose_doubles_the_variance():
     half = planned(dose_msv=plain().summary["effective_dose_msv"] / 2)
     assert (noise_hu(half) / noise_hu(plain())) ** 2 == pytest.approx(2, rel=0.03)
 
 
+@pytest.mark.slow
 @DEVICES
 def test_least_peak_noise_lowers_the_noisiest_voxel(device):
     lung = next(each for each in thorax().structures if each.name == "Lung_R").coverage

@@ -40,6 +40,7 @@ def assert_within_machine(program, name):
     assert program.violations() == []
 
 
+@pytest.mark.slow
 @settings(max_examples=10, phases=[Phase.generate])
 @given(data=st.data())
 @pytest.mark.parametrize("position", ["HFS", "FFS"])
@@ -89,6 +90,7 @@ def test_a_presets_own_arc_and_exposure_lie_within_its_machine(name):
     assert scanner.bowtie in scanner.fan[1].bowties.values()
 
 
+@pytest.mark.slow
 def test_the_heat_binds_a_wedge_and_a_schedule_past_a_limit_is_found():
     heat_kj = 0.6 * 0.125 * plain().summary["total_mas"]
     made = planned_on(THORAX.changed(machine=THORAX.machine.changed(max_heat_kj=heat_kj)))

@@ -123,6 +123,7 @@ def test_no_plan_passes_its_bound(device):
     assert over_ideal > 1.01 if device == "wedge" else 0.999 < over_ideal < 1.01, over_ideal
 
 
+@pytest.mark.slow
 def test_the_bound_holds_for_a_statistical_reconstruction():
     summary = plain("wedge", "statistical").summary
     assert summary["ideal_gain"] < summary["bound_gain"] > summary["gain"]["conventional"]

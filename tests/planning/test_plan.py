@@ -57,6 +57,7 @@ def test_the_protocols_organ_doses_need_only_some_views():
     assert reported == pytest.approx(from_all_views, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_statistical_plan_warns_that_stock_fdk_would_spoil_it():
     summary = planned(reconstruction="statistical", device="ideal").summary
     assert summary["gain_by_reconstruction"]["stock"]["conventional"] < 1
@@ -100,6 +101,7 @@ def test_raising_an_organs_weight_lowers_its_dose():
     assert any("At equal effective dose" in text for text in weighted.summary["warnings"])
 
 
+@pytest.mark.slow
 def test_a_users_map_steers_the_dose_whatever_its_scale():
     case = thorax()
     centers_mm = case.ct.grid.centers_mm()
@@ -135,6 +137,7 @@ def test_progress_only_rises_and_can_cancel():
         plan(thorax(), coarse(scatter=False), stop)
 
 
+@pytest.mark.slow
 def test_the_heavier_of_two_rois_gets_the_less_noise():
     heavy, light = (
         plan(thorax(), coarse(roi={"PTV": 1, "Heart": weight}, scatter=False))
@@ -171,6 +174,7 @@ def test_an_roi_smaller_than_a_voxel_is_found(tilt_deg):
     assert np.linalg.norm(anatomy.points_mm(anatomy.roi) - (-49, -9, 65), axis=1).max() < 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", [{"pitch": 0.8}, {"pitch": 0, "tilt_deg": 12}])
 def test_a_helix_and_a_tilted_orbit_are_planned(protocol):
     scanner = scanner_preset("diagnostic-ct").with_protocol(**protocol)

@@ -9,6 +9,7 @@ from tests.devices.random_devices import assert_playable
 from tests.planning.rig import coarse, noise_hu, plain, planned, scene, thorax
 
 
+@pytest.mark.slow
 def test_a_refined_plan_gives_its_loss_with_a_standard_error():
     refined = planned(refine=True, prior={"known_support": True})
     summary = refined.summary
@@ -40,6 +41,7 @@ def test_a_prior_without_refine_is_refused():
         coarse(prior={"known_support": True})
 
 
+@pytest.mark.slow
 def test_the_search_turns_a_short_arc_and_reports_that_gain_apart():
     options = coarse(scanner="truebeam-spotlight", scatter=False, voxel_mm=16)
     own = plan(thorax(), options)

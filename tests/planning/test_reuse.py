@@ -29,6 +29,7 @@ def reusing(earlier, options):
     return made, stages
 
 
+@pytest.mark.slow
 def test_another_goal_device_and_task_need_no_anatomy_in_memory_or_from_disk(tmp_path):
     options = rough(goal="least-dose", device="none", task="bone", limits={"total_mas": 900})
     fresh = plan(thorax(), options)
@@ -39,6 +40,7 @@ def test_another_goal_device_and_task_need_no_anatomy_in_memory_or_from_disk(tmp
         assert "Building the sensitivity map" not in stages
 
 
+@pytest.mark.slow
 def test_a_limit_on_a_new_structure_keeps_the_transport():
     options = rough(limits={"organ_mean_mgy": {"Breast_R": 1.0}})
     made, fresh = reusing(first(), options)[0], plan(thorax(), options)

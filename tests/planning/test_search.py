@@ -110,6 +110,7 @@ def test_the_search_finds_a_short_arc_that_the_console_can_set():
     assert "body" in cut
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "count"),
     [
@@ -145,12 +146,14 @@ def test_a_lesion_keeps_the_fan_wide_enough_to_show_it():
     assert plan_model(model(lesion=lesion)).summary["console"]["fan"] == "Half"
 
 
+@pytest.mark.slow
 def test_the_voltages_are_narrowed_to_those_that_the_machine_lists():
     summary = plan_model(model(search_kvp=(93, 100))).summary
     assert summary["console"]["voltage_kv"] == 100
     assert "VOLTAGE_UNLISTED" in summary["warning_codes"]
 
 
+@pytest.mark.slow
 def test_a_helix_is_searched_for_its_voltage():
     options = coarse(scanner="diagnostic-ct", device="none", task="iodine", scatter=False)
     search = plan(thorax(), options.changed(search_kvp=(80,), voxel_mm=30)).summary["search"]
@@ -164,6 +167,7 @@ def test_a_floor_that_holds_least_dose_up_is_named():
     assert "NOISE_BELOW_LEVEL" not in planned(**wanted).summary["warning_codes"]
 
 
+@pytest.mark.slow
 def test_a_narrow_protocol_is_widened_for_what_must_be_seen_or_else_warns():
     options = coarse(scanner="truebeam-spotlight", device="none", see="body", scatter=False)
     assert "SEE_OUTSIDE_FIELD" in plan(thorax(), options).summary["warning_codes"]
@@ -171,6 +175,7 @@ def test_a_narrow_protocol_is_widened_for_what_must_be_seen_or_else_warns():
     assert widened.summary["console"]["fan"] == "Half"
 
 
+@pytest.mark.slow
 def test_the_scan_is_lengthened_for_a_structure_that_must_be_seen():
     x, y, z = plain().summary["isocenter_mm"]
     names = [f"sphere:{x},{y},{z - below_mm},15" for below_mm in (70, 100)]
@@ -181,18 +186,21 @@ def test_the_scan_is_lengthened_for_a_structure_that_must_be_seen():
     assert "SEE_OUTSIDE_FIELD" in far["warning_codes"]
 
 
+@pytest.mark.slow
 def test_the_search_keeps_a_limit():
     limit_mgy = 0.6 * organ_mgy(searched(), "heart")
     made = plan_model(model(limits={"organ_mean_mgy": {"Heart": limit_mgy}}))
     assert 0.8 * limit_mgy < organ_mgy(made, "Heart") <= limit_mgy
 
 
+@pytest.mark.slow
 def test_least_dose_keeps_the_named_protocols_noise_in_the_roi():
     made = plan_model(model(goal="least-dose"))
     assert 0.95 < roi_noise_hu(made) / roi_noise_hu(plain("none")) < 1.01
     assert made.summary["effective_dose_msv"] < 0.85 * plain("none").summary["effective_dose_msv"]
 
 
+@pytest.mark.slow
 def test_a_clinics_modes_are_taken_as_they_are():
     spotlight = scanner_preset("truebeam-spotlight")
     light = spotlight.changed(name="light").with_protocol(current_ma=20)

@@ -50,6 +50,7 @@ def test_a_later_format_asks_for_an_upgrade(folder):
         load_plan(folder)
 
 
+@pytest.mark.slow
 def test_a_replan_is_as_good_as_a_plan_from_nothing_and_its_dose_as_true(folder):
     couch = CouchPose(lateral_mm=8, longitudinal_mm=-5, vertical_mm=6)
     today = replan(load_plan(folder), couch)
@@ -125,6 +126,7 @@ def test_numpy_alone_reads_the_fields(folder):
         np.testing.assert_equal(dict(stored), plain().fields)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fields.npz", "patient.npz"])
 def test_a_changed_byte_in_an_array_is_named_as_damage(folder, name):
     whole = (folder / name).read_bytes()

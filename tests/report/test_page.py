@@ -190,6 +190,7 @@ def unmodified(scene):
     return plan_model(ScanModel(scene.transport, scene.acquisition, options))
 
 
+@pytest.mark.slow
 def test_without_a_modulator_the_shipped_scan_is_the_only_baseline(unmodified, tmp_path):
     page = drawn(unmodified, tmp_path)
     assert unmodified.summary["gain"]["conventional"] < 1
@@ -257,6 +258,7 @@ def test_the_pdf_says_all_that_the_page_says(page, wedge, verified):
             assert "".join(each.text.split()) in whole
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_same_pdf_as_the_library(unmodified, tmp_path):
     save_plan(unmodified, tmp_path)
     done = ffm("report", tmp_path, "--pdf")
@@ -319,6 +321,7 @@ def test_without_a_verification_it_says_so(halved):
     assert "verification" not in sections(halved)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("device", "words"),
     [
@@ -335,6 +338,7 @@ def test_other_devices(scene, device, words, tmp_path):
     assert not [each for each in page.all("path") if "nan" in str(each.attributes)]
 
 
+@pytest.mark.slow
 def test_a_helix_on_a_patient_lying_prone_and_feet_first(tmp_path):
     scanner = scanner_preset("diagnostic-ct").with_protocol(frames=60, frame_rate_hz=1000)
     options = PlanOptions(
@@ -417,6 +421,7 @@ def tab(browser, verified):
     assert [url for url in requests if not url.startswith("data:")] == [address]
 
 
+@pytest.mark.slow
 def test_the_slider_turns_the_beam_and_shows_that_views_profile(tab, wedge):
     angles_deg, fluence = wedge.fields["angle_deg"], wedge.fields["fluence"]
     tab.focus("#angle")
@@ -447,6 +452,7 @@ def test_the_slider_turns_the_beam_and_shows_that_views_profile(tab, wedge):
         assert current_ma == as_printed(wedge.program.current_ma[frames].mean())
 
 
+@pytest.mark.slow
 def test_it_fits_the_page_in_print_and_on_a_phone(tab):
     printed = sheets(tab.pdf(format="A4"))
     (settings,) = (text for text in printed if "Settings sheet" in text)

@@ -62,6 +62,7 @@ def outcome(use):
         return error.reason
 
 
+@pytest.mark.slow
 def test_any_changed_byte_of_a_case_gives_the_same_plan_or_is_named(rig, planned):
     chance, case = random.Random(1), planned.case
     folder = rig.data_dir / "cases" / case.id
@@ -80,6 +81,7 @@ def test_any_changed_byte_of_a_case_gives_the_same_plan_or_is_named(rig, planned
     assert found == {planned.plan.schedule_digest, DAMAGED}
 
 
+@pytest.mark.slow
 def test_any_changed_byte_of_a_plan_gives_the_same_results_or_is_named(rig, planned, tmp_path):
     chance, client = random.Random(2), rig.client
     # No worker keeps a replan in memory until it has read it from disk.
@@ -154,6 +156,7 @@ def test_a_case_that_is_not_whole_is_named_and_can_be_deleted(rig, planned, thor
     rig.client.delete(case.id)
 
 
+@pytest.mark.slow
 def test_a_replan_from_memory_shares_no_damaged_file(rig, planned, tmp_path):
     parent = rig.client.replan(planned.plan.id)
     rig.client.replan(parent.id)  # now the worker holds it

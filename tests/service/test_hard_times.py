@@ -179,6 +179,7 @@ def unread_download(rig, plan, token):
         yield answers
 
 
+@pytest.mark.slow
 def test_a_download_that_nobody_reads_ends(stocked, planned):
     with (
         serving(stocked(), quotas={"upload_pause_s": 0.1}, log_level="debug") as rig,

@@ -49,6 +49,7 @@ def write_image(path, values):
     return path
 
 
+@pytest.mark.slow
 def test_a_ct_in_an_image_file_is_planned_with_its_masks(rig, tmp_path):
     z, y, x = np.indices((30, 30, 30)) - 14.5
     (tmp_path / "masks").mkdir()
@@ -133,6 +134,7 @@ def test_only_a_plans_own_files_are_served_and_only_undamaged(stocked, planned, 
             rig.client.download(planned.plan.id, tmp_path, report=False)
 
 
+@pytest.mark.slow
 def test_a_replan_inherits_approval_only_inside_the_approved_range(rig, planned, tmp_path):
     client, parent = rig.client, planned.plan
     with fails("APPROVAL_DIGEST_MISMATCH"):
@@ -159,6 +161,7 @@ def test_a_replan_inherits_approval_only_inside_the_approved_range(rig, planned,
     ]
 
 
+@pytest.mark.slow
 def test_the_queue_is_bounded_but_a_patient_on_the_couch_goes_first(warm, planned):
     client, case = warm.client, planned.case
     with warm.frozen_worker():
@@ -202,6 +205,7 @@ def test_ctrl_c_cancels_the_operation(warm, planned):
         warm.client.get_operation(operation.id)
 
 
+@pytest.mark.slow
 def test_a_second_plan_reads_no_file_and_is_the_plan_of_a_fresh_start(warm, thorax):
     def planned_anew(**changes):
         stages, case = set(), warm.client.upload(thorax)
@@ -216,6 +220,7 @@ def test_a_second_plan_reads_no_file_and_is_the_plan_of_a_fresh_start(warm, thor
     )
 
 
+@pytest.mark.slow
 def test_a_job_gives_its_schedule_before_it_writes_a_file_only_if_asked(thorax, tmp_path):
     def files_when_given(schedule_first):
         seen, sources = [], Sources((thorax,), Selection())
@@ -234,6 +239,7 @@ def test_an_early_schedule_is_followed_by_the_same_summary(warm, planned):
     assert (whole.id, whole.summary) == (early.id, planned.plan.summary)
 
 
+@pytest.mark.slow
 def test_a_dead_worker_is_replaced_and_its_job_done(warm, planned):
     with warm.frozen_worker() as pid:
         operation_id = start_running(warm, planned.case)

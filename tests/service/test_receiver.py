@@ -35,6 +35,7 @@ def test_only_listed_titles_are_answered(rig):
     assert not dcmtk("echoscu", rig, called="ARCHIVE")
 
 
+@pytest.mark.slow
 def test_a_pushed_case_plans_like_an_uploaded_one_once_it_is_complete(
     rig, thorax, planned, tmp_path
 ):

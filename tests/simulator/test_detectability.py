@@ -34,6 +34,7 @@ def test_a_template_of_too_many_pixels_is_refused():
         Sphere(SPHERE.center_mm, 100, 1.0).template_points_mm(1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("orbit", ORBITS)
 def test_a_few_scans_give_the_d_prime_of_many(orbit):
     geometry = ORBITS[orbit]()

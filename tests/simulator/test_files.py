@@ -110,6 +110,7 @@ def test_a_targets_volume_is_the_ellipsoids():
     assert target.volume_cc == pytest.approx(4 / 3 * np.pi * 23 * 21 * 26 / 1000, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "position", "tilt_deg"),
     [("truebeam-thorax", "HFS", 0), ("truebeam-head", "FFP", 12)],

@@ -9,6 +9,7 @@ from ffmsim.paper.scene import head_scene
 from tests.support import ffm
 
 
+@pytest.mark.slow
 def test_the_error_is_the_loss_index_and_the_design_halves_it(tmp_path):
     done = ffm("paper", "--out", tmp_path / "paper")
     assert done.returncode == 0 and "warning" not in done.stderr

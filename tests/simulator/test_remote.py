@@ -44,6 +44,7 @@ def xyz(point):
     return np.array([point.x_mm, point.y_mm, point.z_mm])
 
 
+@pytest.mark.slow
 def test_a_pilot_after_a_couch_shift_is_centred_elsewhere_in_the_patient(scanner, tmp_path):
     before = xyz(scanner.room().isocenter)
     room = scanner.move_couch(schedule_pb2.CouchPose(lateral_mm=10, longitudinal_mm=-20))

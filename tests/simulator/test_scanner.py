@@ -251,6 +251,7 @@ def test_exported_weights_follow_the_counts(tmp_path):
     np.testing.assert_allclose(weights[[15, 45]], np.full((2, 256), [[0.8], [0.2]]), atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "position"), [("truebeam-thorax", "FFP"), ("diagnostic-ct", "HFS")]
 )

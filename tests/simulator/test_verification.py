@@ -71,6 +71,7 @@ def test_intervals_hold_the_truth_19_times_in_20(paired):
     assert np.all((hits / 600 > 0.925) & (hits / 600 < 0.985))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "finer"),
     [
@@ -91,6 +92,7 @@ def test_the_measured_saving_is_the_predicted_one(scene, wedge, changes, finer):
     assert_true_saving(verify(chosen, QUICK.changed(**finer)).summary)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("orbit", ORBITS)
 def test_the_saving_is_true_on_other_orbits(orbit):
     options = PlanOptions(roi="PTV", scanner=ORBITS[orbit], voxel_mm=16)
@@ -116,6 +118,7 @@ def test_the_conventional_scan_gains_nothing_over_itself_at_any_dose(wedge):
     assert any("does not exclude zero" in warning for warning in found["warnings"])
 
 
+@pytest.mark.slow
 def test_the_saving_and_the_detectability_of_bone_are_the_predicted_ones(scene):
     chosen = planned(scene, task="bone", lesion={"diameter_mm": 12, "contrast_hu": 30})
     found = verify(chosen, QUICK.changed(physics=Physics(), pixel_mm=2.5)).summary
@@ -132,6 +135,7 @@ def test_the_dose_factor_gives_equal_noise(share):
     assert (1 - share) / factor + share / factor**2 == pytest.approx(1 / 2.5)
 
 
+@pytest.mark.slow
 def test_a_scan_needs_its_own_dose_on_any_geometry_and_with_electronic_noise(wedge):
     place = wedge.program.acquisition.isocenter_mm, "HFS"
     noisy = THORAX.changed(detector=THORAX.detector.changed(electronic_noise_kev=1500))
@@ -176,6 +180,7 @@ def test_a_patient_far_from_where_they_were_planned_loses_the_gain(wedge):
     assert found["interval"][1] < 0.95 * found["predicted_gain"]
 
 
+@pytest.mark.slow
 def test_the_command_writes_its_files_and_keeps_earlier_ones(folder):
     (folder / "report.html").write_text("")
     result = ffm("verify", folder, *FLAGS, "--json")

@@ -1,7 +1,7 @@
 """What a scan achieves: the contents of summary.json and fields.npz."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -95,7 +95,8 @@ def assess(
             model, gains.conventional.beamlets, cost_msv, engine, part(progress, 0.8, 0.9)
         )
         bound = bound_gain(model, beamlets, scans["conventional"], refinement)
-        while wait([*tracing.values(), still], _CANCEL_CHECK_S).not_done:
+        jobs: list[Future[Any]] = [*tracing.values(), still]
+        while wait(jobs, _CANCEL_CHECK_S).not_done:
             progress("Adding up the organ doses", 0.9)
         joules = {name: job.result() for name, job in tracing.items()}
     finally:
