@@ -1,4 +1,4 @@
-"""`ffm demo` in an empty environment outside the checkout, installed as a user would install it.
+"""`ffm demo` and its PDF outside the checkout, installed as a user would into a new environment.
 
 It needs a package index. The wheel is built from the working tree; the git URL gives HEAD.
 """
@@ -10,6 +10,8 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+
+from pypdf import PdfReader
 
 from benchmarks.figures import Figure
 
@@ -61,6 +63,12 @@ def _demo(name, requirement, read_only):
         page = (home / found["files"]["report"]).read_text(encoding="utf-8")
         if found["schedule_digest"] not in page:
             raise RuntimeError("The demo's report is not that of its schedule.")
+        plan = (home / found["files"]["report"]).parent
+        as_user(python.with_name("ffm"), "report", plan, "--pdf")
+        pages = PdfReader(plan / "report.pdf").pages
+        if found["schedule_digest"][:12] not in pages[0].extract_text():
+            raise RuntimeError("The demo's PDF is not that of its schedule.")
+        yield Figure(f"{name}: pages of the PDF", len(pages), at_least=2)
 
 
 def _pip(python, *arguments):
