@@ -13,7 +13,9 @@ from ffmservice.cli.terminal import print_json, print_table, print_warnings, pri
 _NOTES = frozenset({"SCATTER_PAST_CT", "ORGANS_UNCONTOURED", "GAIN_FROM_HARDENING"})
 
 
-def print_plan(summary: Mapping[str, Any], folder: Path, as_json: bool) -> None:
+def print_plan(
+    summary: Mapping[str, Any], folder: Path, as_json: bool, moved: bool = False
+) -> None:
     """`summary` may come from a server of release 0.1.0, which knew no shipped scan."""
     if as_json:
         print_warnings(summary["warnings"])
@@ -34,7 +36,10 @@ def print_plan(summary: Mapping[str, Any], folder: Path, as_json: bool) -> None:
             f"{summary['gain']['conventional']:.2f} ({summary['reconstruction']})."
         )
     place = ", ".join(f"{mm:.1f}" for mm in summary["isocenter_mm"])
-    print(f"Isocentre ({place}) mm, {ISOCENTER_SOURCES[summary['isocenter_source']]}.\n")
+    source = (
+        "at this position of the couch" if moved else ISOCENTER_SOURCES[summary["isocenter_source"]]
+    )
+    print(f"Isocentre ({place}) mm, {source}.\n")
     console = summary.get("console")
     if console and (summary["device"] == "none" or summary["search"]):
         rows = ((name, value.replace("−", "-")) for name, value in console_rows(console).items())

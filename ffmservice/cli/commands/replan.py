@@ -57,4 +57,4 @@ def command(
         return replan(earlier, pose, case, part(progress, 0.3, 0.8))
 
     result = write_plan(make, out, overwrite, rtdose)
-    print_plan(result.summary, out, as_json)
+    print_plan(result.summary, out, as_json, moved=couch is not None)
