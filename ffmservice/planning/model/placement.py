@@ -19,7 +19,6 @@ from ffmservice.planning.options import PlanOptions, fine_voxel_mm, is_fine
 _BINS_PER_VOXEL = 1.5
 _VIEWS_PER_VOXEL = 3.2
 _QUICK_VIEWS_PER_VOXEL = 1.6
-_HELIX_VIEWS_PER_VOXEL = 1.2
 _QUICK_SLICES = 1.5
 SOLID_HU = -850.0
 _MOST_BINS = 12_000_000
@@ -207,7 +206,9 @@ def design_binning(
     middle = np.full((len(rows_and_columns), 1), (hu.grid.shape[0] - 1) / 2)
     _, radii_mm = cylinder_mm(acquisition, hu.grid.to_patient(np.c_[middle, rows_and_columns]))
     across_mm = np.clip(2 * radii_mm.max(), scanner.field_of_view_mm, 2 * scanner.field_of_view_mm)
-    views_per_turn = max(32, _views_per_turn(scanner, options, across_mm))
+    # A small field gains nothing from fine voxels, but its gains fall by 1% without their views.
+    per_voxel = _VIEWS_PER_VOXEL if is_fine(options) else _QUICK_VIEWS_PER_VOXEL
+    views_per_turn = max(32, per_voxel * across_mm / fine_voxel_mm(options))
     views_per_turn = min(views_per_turn, _FEW_VIEWS) if few_views else views_per_turn
     frames_per_view = max(1, protocol.frames * 360 / abs(protocol.arc_deg) / views_per_turn)
     if abs(frames_per_view / round(frames_per_view) - 1) < 0.12:
@@ -222,16 +223,6 @@ def design_binning(
             f"is {_MOST_BINS}. Raise --voxel-mm or shorten the scan range.",
         )
     return Binning(acquisition, (views, rows, columns))
-
-
-def _views_per_turn(scanner: Scanner, options: PlanOptions, across_mm: float) -> float:
-    if is_fine(options):
-        return _VIEWS_PER_VOXEL * across_mm / options.design_voxel_mm
-    # Where a slice is thicker than the couch's feed, more than one turn sees it.
-    thin_helix = 0 < scanner.protocol.pitch * scanner.beam_length_mm < _voxel_mm(options)[0]
-    per_voxel = _HELIX_VIEWS_PER_VOXEL if thin_helix else _QUICK_VIEWS_PER_VOXEL
-    # A small field gains nothing from finer voxels, but its gains fall by 1% without the views.
-    return per_voxel * across_mm / fine_voxel_mm(options)
 
 
 def design_grid(acquisition: Acquisition, hu: Volume, options: PlanOptions) -> Grid:
