@@ -21,8 +21,9 @@ _SCANNERS = "truebeam-thorax", "truebeam-spotlight"
 _HISTORIES = 4_000_000
 _FRAMES = 900
 _LINES = 40
-_SHIFT = CouchPose(lateral_mm=12, longitudinal_mm=20, vertical_mm=-9, rotation_deg=2)
-"""25 mm, within which a replan reuses the plan's simulated scatter."""
+_SHIFT = CouchPose(lateral_mm=12, longitudinal_mm=20, vertical_mm=-9)
+_REPLANS = {"25 mm": _SHIFT, "25 mm and 2°": _SHIFT.changed(rotation_deg=2)}
+"""The first reuses the plan's simulated scatter, and the second is turned too far for that."""
 _NOTABLE_SHARE = 0.1
 """Organs with less than this share of the highest organ dose are left out of the comparison."""
 
@@ -35,10 +36,9 @@ def run() -> Iterator[Figure]:
             title, scene = f"{name}, {scanner}", build_model(case, options)
             planned = plan_model(scene)
             yield from _against_direct_run(title, planned, scene)
-            if scanner == _SCANNERS[0]:
-                yield from _against_direct_run(
-                    f"{title}, replanned", replan(planned, _SHIFT), scene
-                )
+            for move, couch in _REPLANS.items() if scanner == _SCANNERS[0] else ():
+                today = replan(planned, couch)
+                yield from _against_direct_run(f"{title}, replanned at {move}", today, scene)
             quantum = build_model(case, cases.quantum_options(name, scanner=scanner))
             yield from _without_scatter(f"{title}, quantum", plan_model(quantum), quantum, case)
 

@@ -41,7 +41,10 @@ class ScatterBundles:
     margins: Array
     """[2]: how many boxes of offset, and of height, lie outside the field at each end."""
     source: Array
-    """[3]: its distance from the axis, and its height as a + b × a ray's height."""
+    """[5]: its distance from the axis, and its height as a + b × a ray's height + c × y + d × x.
+
+    The last two are the tilt of its orbit. Only a simulation needs them, and old files lack them.
+    """
 
     @classmethod
     def covering(cls, grid: Grid, geometry: ScanGeometry, coarseness: float) -> "ScatterBundles":
@@ -62,7 +65,10 @@ class ScatterBundles:
         layers = math.ceil((top - bottom) / _HEIGHT_MM / coarseness)
         margins = np.array([1, 2 if top - bottom < _SHORT_FIELD_MM else 1])
         # In a circle the source stays at one height; in a helix it follows the rays.
-        source_heights = np.repeat(sample.source_mm @ grid.axes[0], heights[0].size)
+        normals = sample.normal @ grid.axes.T
+        tilt = np.linalg.lstsq(normals[:, 1:], normals[:, 0])[0].round(6)
+        level_mm = sample.source_mm @ grid.axes[0] + geometry.source_axis_mm * normals[:, 1:] @ tilt
+        source_heights = np.repeat(level_mm, heights[0].size)
         centered = heights.ravel() - heights.mean()
         slope = centered @ source_heights / (centered @ centered + centered.size)
         start = source_heights.mean() - slope * heights.mean()
@@ -72,7 +78,7 @@ class ScatterBundles:
             _edges(low, high, widths, margins[0]),
             _edges(bottom, top, layers, margins[1]),
             margins,
-            np.array([geometry.source_axis_mm, start, slope]),
+            np.array([geometry.source_axis_mm, start, slope, *tilt]),
         )
 
     @property
@@ -100,11 +106,14 @@ class ScatterBundles:
         cos, sin = np.cos(turn), np.sin(turn)
         offset_mm = self.offsets_mm[offset] + within[1] * np.diff(self.offsets_mm)[offset]
         height_mm = self.heights_mm[height] + within[2] * np.diff(self.heights_mm)[height]
-        radius_mm, start, slope = self.source
+        radius_mm, start, slope, *tilt = self.source
         run_mm = np.sqrt(np.maximum(radius_mm**2 - offset_mm**2, 1))
         source_height = start + slope * height_mm
         rays = np.array([height_mm - source_height, run_mm * cos, run_mm * sin])
         starts = np.array([source_height, -offset_mm * sin - rays[1], offset_mm * cos - rays[2]])
+        lift_mm = np.array(tilt) @ starts[1:]
+        starts[0] += lift_mm
+        rays[0] -= lift_mm
         starts[1:] += self.axis_mm[:, None]
         rays /= np.sqrt(np.einsum("xp,xp->p", rays, rays))
         return starts.T @ grid.axes, rays.T @ grid.axes

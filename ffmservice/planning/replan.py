@@ -24,7 +24,8 @@ from ffmservice.planning.result import Plan
 
 # Within these, the scatter that was simulated for the first plan still holds.
 _REUSE_MM = 30.0
-_REUSE_DEG = 5.0
+_REUSE_DEG = 0.5, 5.0, 0.5
+"""Pitch, roll and rotation. A tilt of the field's edge costs the organs there 3% a degree."""
 
 
 @one_blas_thread()
@@ -112,6 +113,6 @@ def _near(one: Acquisition, other: Acquisition) -> bool:
     lengths_mm = [np.ptp(each.field_mm) + np.ptp(each.travel_mm) for each in (one, other)]
     return bool(
         np.linalg.norm(np.subtract(one.isocenter_mm, other.isocenter_mm)) <= _REUSE_MM
-        and np.abs(np.subtract(one.rotation_deg, other.rotation_deg)).max() <= _REUSE_DEG
+        and np.all(np.abs(np.subtract(one.rotation_deg, other.rotation_deg)) <= _REUSE_DEG)
         and abs(lengths_mm[0] - lengths_mm[1]) <= _REUSE_MM
     )

@@ -6,6 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from ffmservice.core.errors import InputError
+from ffmservice.dose.bundles import ScatterBundles
 from ffmservice.dose.direct import simulate_dose
 from ffmservice.dose.interactions import JOULES_PER_KEV, absorption_per_mm
 from ffmservice.dose.model import build_dose_model, dose_model_from_arrays
@@ -104,6 +105,17 @@ def test_deposit_is_the_transpose_of_per_photon(scan, move):
     assert (model.deposit(photons) * weights).sum() == pytest.approx(
         (per_photon * photons).sum(), rel=1e-4, abs=0
     )
+
+
+@pytest.mark.parametrize("turn_deg", [(0, 0, 0), (0, 4, 0), (-6, 3, 0)])
+def test_the_simulated_rays_start_on_the_orbit_however_it_is_tilted(turn_deg):
+    acquisition, shape = SCANS["half-fan"]
+    grid = chest(acquisition)[0].grid
+    geometry = shifted(Binning(acquisition, shape).geometry(), turn_deg=turn_deg)
+    bundles = ScatterBundles.covering(grid, geometry, 1.0)
+    starts_mm, _ = bundles.rays(grid, np.arange(np.prod(bundles.shape)), np.random.default_rng(0))
+    off_plane_mm = (starts_mm - geometry.source_mm[0]) @ geometry.v_axis[0]
+    assert np.abs(off_plane_mm).max() < 1
 
 
 def test_a_single_voxel_never_gets_a_negative_dose(scan):

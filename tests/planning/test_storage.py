@@ -66,6 +66,14 @@ def test_a_replan_is_as_good_as_a_plan_from_nothing_and_its_dose_as_true(folder)
     )
 
 
+@pytest.mark.parametrize(
+    ("turn", "reused"), [("roll_deg", True), ("pitch_deg", False), ("rotation_deg", False)]
+)
+def test_a_turn_that_tilts_the_field_simulates_the_scatter_again(turn, reused):
+    today = replan(plain(), CouchPose(**{turn: 2}))
+    assert (today._model.transport is plain()._model.transport) == reused
+
+
 def test_a_couch_turned_far_needs_a_new_pilot():
     with pytest.raises(InputError, match="new pilot"):
         replan(plain(), CouchPose(rotation_deg=40))
