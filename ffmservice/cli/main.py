@@ -88,7 +88,8 @@ def _skip_codecs() -> None:
 def main() -> None:
     if sys.argv[1:2] in (["plan"], ["replan"], ["compare"], ["inspect"]):
         _skip_codecs()
-    gc.set_threshold(50_000)  # by default, collecting takes a fifth of the time of imports
+        # Collecting takes a fifth of the time of imports. Only a short run can put it off.
+        gc.set_threshold(50_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # names must not crash an ASCII terminal
