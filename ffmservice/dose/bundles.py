@@ -64,10 +64,10 @@ class ScatterBundles:
         top = max(min(top, corners[:, 0].max() + CONTINUED_MM), bottom + bin_mm[1])
         layers = math.ceil((top - bottom) / _HEIGHT_MM / coarseness)
         margins = np.array([1, 2 if top - bottom < _SHORT_FIELD_MM else 1])
-        # In a circle the source stays at one height; in a helix it follows the rays.
         normals = sample.normal @ grid.axes.T
         tilt = np.linalg.lstsq(normals[:, 1:], normals[:, 0])[0].round(6)
         level_mm = sample.source_mm @ grid.axes[0] + geometry.source_axis_mm * normals[:, 1:] @ tilt
+        # In a circle the source stays at one height; in a helix it follows the rays.
         source_heights = np.repeat(level_mm, heights[0].size)
         centered = heights.ravel() - heights.mean()
         slope = centered @ source_heights / (centered @ centered + centered.size)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ffmservice.core.arrays import Array
+from ffmservice.core.background import in_background
 from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress, part
 from ffmservice.core.warnings import code_of
@@ -74,7 +75,7 @@ def assess(
         "uniform": model.dose.scaled_to(model.beam.uniform, cost_msv),
     }
     # Tracing the dose frees the interpreter, so it runs beside the baselines' optimisation.
-    tracer, stepper = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+    tracer = ThreadPoolExecutor(1)
     try:
         tracing = {
             name: tracer.submit(
@@ -86,7 +87,7 @@ def assess(
         tracing["shipped"] = (
             tracing["protocol"] if shipped is model else tracer.submit(_shipped_joules, shipped)
         )
-        still = stepper.submit(still_filter, model, scan)
+        still = in_background(lambda: still_filter(model, scan))
         by_kind = _gains(model, scan, refinement, part(progress, 0, 0.8))
         gains, engine = by_kind[reconstruction], fast_engine(model, reconstruction)
         scans["conventional"] = model.dose.scaled_to(gains.conventional.beamlets, cost_msv)
@@ -101,7 +102,6 @@ def assess(
         joules = {name: job.result() for name, job in tracing.items()}
     finally:
         tracer.shutdown(cancel_futures=True)
-        stepper.shutdown(wait=False)
     progress("Comparing with the shipped protocol", 0.92)
     steps = dose_steps(model, scan, scans["conventional"], still.result())
     progress("Writing the summary", 0.95)

@@ -40,8 +40,9 @@ def dose_steps(
     if device.name != "none":
         doses["modulated current"] = dose_msv(model, conventional)
     if device.axes:
-        fixed = (conventional, still) if still else (conventional,)  # the bowtie is one, too
-        doses["still filter"] = min(dose_msv(model, each) for each in fixed)
+        doses["still filter"] = doses["modulated current"]  # the bowtie is one, too
+    if still:
+        doses["still filter"] = min(dose_msv(model, still), doses["still filter"])
     last = "moving device" if device.axes or not device.deliverable else next(reversed(doses))
     doses[last] = ours.total(model.dose.effective_msv)
     return [{"name": name, "dose_ratio": msv / doses["shipped"]} for name, msv in doses.items()]
