@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks import cases, tg195
 from benchmarks.figures import SHARED, Figure, best_seconds
 from ffmservice import plan
-from ffmservice.core.kernels import one_blas_thread
+from ffmservice.core.threads import one_blas_thread
 from ffmservice.dose.phantom_run import PhantomRun, run_phantom
 from ffmservice.physics.spectrum import read_spectrum
 from ffmservice.planning.workbench import build_model

@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks.figures import Figure, best_seconds
 from ffmservice.core.arrays import Array
-from ffmservice.core.kernels import thread_count
 from ffmservice.core.simd import LANES
+from ffmservice.core.threads import thread_count
 from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.geometry.grid import Grid
 from ffmservice.geometry.scanner import scanner_preset

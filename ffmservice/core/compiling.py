@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Iterator
 
 from numba.core import event
-from numba.core.registry import cpu_target
 
 from ffmservice.core.progress import Progress
 
@@ -44,8 +43,3 @@ def showing_compilation(progress: Progress) -> Iterator[Progress]:
     watcher = _Watcher(progress)
     with event.install_listener("numba:compile", watcher):
         yield watcher.report
-
-
-def prepare_loading() -> None:
-    """Do now what Numba would do before it loads the first kernel, which takes longest."""
-    cpu_target.target_context.refresh()

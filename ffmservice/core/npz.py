@@ -1,7 +1,6 @@
 """Writing npz files that are small and yet quick to write."""
 
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import IO
@@ -10,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ffmservice.core.arrays import Array
+from ffmservice.core.zips import deflated_size, new_member
 
 _SAMPLES, _SAMPLE_BYTES = 8, 4096
-_WORTHWHILE = 0.8
+_WORTHWHILE = 0.9
 
 
 def write_npz(target: Path | IO[bytes], arrays: Mapping[str, ArrayLike]) -> None:
@@ -20,8 +20,7 @@ def write_npz(target: Path | IO[bytes], arrays: Mapping[str, ArrayLike]) -> None
     with zipfile.ZipFile(target, "w", compresslevel=1) as archive:
         for name, values in arrays.items():
             array = np.asarray(values)
-            archive.compression = zipfile.ZIP_DEFLATED if _shrinks(array) else zipfile.ZIP_STORED
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+            with new_member(archive, f"{name}.npy", _shrinks(array)) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
@@ -30,6 +29,4 @@ def _shrinks(array: Array) -> bool:
     content = array.ravel().view(np.uint8)
     starts = ((np.arange(_SAMPLES) + 0.5) * len(content) / _SAMPLES).astype(int)
     sample = b"".join(content[start : start + _SAMPLE_BYTES].tobytes() for start in starts)
-    return len(content) > _SAMPLE_BYTES and len(zlib.compress(sample, 1)) < _WORTHWHILE * len(
-        sample
-    )
+    return len(content) > _SAMPLE_BYTES and deflated_size(sample) < _WORTHWHILE * len(sample)

@@ -73,6 +73,10 @@ def _load(typing: Any, array: Any, index: Any) -> Any:
     return _loading(array, _LanesType(array.dtype, _REGISTER_BITS // array.dtype.bitwidth))
 
 
+def _load_four(typing: Any, array: Any, index: Any) -> Any:
+    return _loading(array, _LanesType(array.dtype, 4))
+
+
 def _load_wide(typing: Any, array: Any, index: Any) -> Any:
     return _loading(array, _WIDE)
 
@@ -130,6 +134,23 @@ def _lane(typing: Any, vector: Any, index: Any) -> Any:
     return vector.dtype(vector, types.intp), build
 
 
+def _between(typing: Any, vector: Any, fraction: Any) -> Any:
+    count = vector.count // 2
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        both, indices = arguments[0], ir.VectorType(cgutils.int32_t, count)
+        near, far = (
+            builder.shuffle_vector(both, both, ir.Constant(indices, list(range(at, at + count))))
+            for at in (0, count)
+        )
+        rise = builder.fmul(
+            builder.fsub(far, near), _repeated(builder, arguments[1], count), flags=_FLAGS
+        )
+        return builder.fadd(near, rise, flags=_FLAGS)
+
+    return _LanesType(vector.dtype, count)(vector, vector.dtype), build
+
+
 def _total(typing: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value, count = arguments[0], vector.count
@@ -169,12 +190,16 @@ _define(operator.truediv, "fdiv")
 
 load = intrinsic(_load)
 """load(array, index): 8 float32 or 4 float64 from there on."""
+load_four = intrinsic(_load_four)
+"""load_four(array, index): 4 numbers from there on."""
 load_wide = intrinsic(_load_wide)
 """load_wide(array, index): LANES float32 from there on."""
 store = intrinsic(_store)
 """store(array, index, vector)"""
 lane = intrinsic(_lane)
 """lane(vector, index): one of its numbers."""
+between = intrinsic(_between)
+"""between(vector, fraction): from its first half, that far towards its second."""
 total = intrinsic(_total)
 """total(vector): the sum of its numbers."""
 prefetch = intrinsic(_prefetch)

@@ -1,5 +1,6 @@
 """How far a control can move from one frame to the next."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -95,7 +96,7 @@ def round_to_steps(path_mm: Array, axes: tuple[Axis, ...], protocol: Protocol) -
         return path_mm
     low, step, top = np.array([(axis.min_mm, axis.step_mm, axis.steps) for axis in axes]).T
     fall, rise = np.array([axis.frame_steps(protocol) for axis in axes]).T
-    path = limit_moves(np.clip((path_mm - low) / step, 0, top), fall, rise).copy()
+    path = limit_moves(np.clip((path_mm - low) / step, 0, top), fall, rise)
     for index, axis in enumerate(axes):
         path[:, index] = _limit_bends(path[:, index], axis.frame_bend_mm(protocol) / axis.step_mm)
     steps = limit_moves(np.floor(path + 0.5), np.ceil(fall), np.ceil(rise))
@@ -136,11 +137,14 @@ def _wait_for_slow_steps(steps: Array, fall: Array, rise: Array) -> Array:
 
 def limit_moves(path: Array, fall: Array | float, rise: Array | float) -> Array:
     """Follow `path` along its first axis as closely as the largest moves allow."""
-    moves = np.diff(path, axis=0)
-    if np.all(moves <= rise) and np.all(-moves <= fall):
-        return path
-    followed = path.copy()
-    for frame in range(1, len(path)):
-        before = followed[frame - 1]
-        followed[frame] = np.minimum(np.maximum(path[frame], before - fall), before + rise)
-    return followed
+    followed = np.array(path, float).reshape(len(path), -1)
+    moves = np.diff(followed, axis=0)
+    falls, rises = (np.broadcast_to(each, followed.shape[1]).tolist() for each in (fall, rise))
+    for axis in np.flatnonzero(((moves > rise) | (-moves > fall)).any(axis=0)).tolist():
+        # Plain numbers are many times quicker than NumPy's, one at a time.
+        values, down, up = followed[:, axis].tolist(), falls[axis], rises[axis]
+        for frame, before in enumerate(itertools.islice(values, len(values) - 1), 1):
+            if not before - down <= values[frame] <= before + up:
+                values[frame] = min(max(values[frame], before - down), before + up)
+        followed[:, axis] = values
+    return followed.reshape(path.shape)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.kernels import in_parallel
+from ffmservice.core.threads import in_parallel
 from ffmservice.dose import forcing
 from ffmservice.dose.histories import LOWEST_KEV, STEP_KEV
 from ffmservice.dose.transport import Collisions, Phantom

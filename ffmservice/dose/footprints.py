@@ -6,19 +6,22 @@ however far apart the rays are.
 
 `sums` is [rows × columns, (slices + 1) × 4]: running sums along the slices of mm of water and of
 bone per mm, and of both times the weights. The first and last slices go on for ever.
+The transpose follows `SCANS` scans at once, since they share all the work but their spectra.
 """
 
 import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import kernel
-from ffmservice.core.simd import lane, load, store, total
+from ffmservice.core.simd import between, lane, load, load_four, store
 
 FIELDS = 4
 NODES = 8
+SCANS = 4
+KERMAS = 2 * SCANS
+"""The keV that each scan leaves in a mm of water, and then in a mm of bone."""
 _CELLS = 4
 """The most voxels that a footprint meets across a plane. The last takes whatever is left."""
-_UNITS = np.eye(FIELDS)
 
 
 @kernel
@@ -39,15 +42,14 @@ def running_sums(tissue: Array, weights: Array, sums: Array) -> None:
 
 
 @kernel
-def running_sums_transposed(tissue: Array, sums: Array, totals: Array) -> None:
-    """The transpose of `running_sums` in the weights: add to `totals` [lines, slices]."""
+def add_absorbed(tissue: Array, kermas: Array, kev: Array) -> None:
+    """From `kermas` [lines, (slices + 3) × KERMAS], add to `kev` [lines, slices, SCANS]."""
     for line in range(len(tissue)):
-        water = bone = 0.0
-        for k in range(tissue.shape[1] - 1, 0, -1):
-            water += sums[line, FIELDS * (k + 1) + 2]
-            bone += sums[line, FIELDS * (k + 1) + 3]
-            if k <= totals.shape[1]:
-                totals[line, k - 1] += water * tissue[line, k, 0] + bone * tissue[line, k, 1]
+        for k in range(kev.shape[1]):
+            at, to = line * kermas.shape[1] + (k + 1) * KERMAS, (line * kev.shape[1] + k) * SCANS
+            water = tissue[line, k + 1, 0] * load_four(kermas, at)
+            bone = tissue[line, k + 1, 1] * load_four(kermas, at + SCANS)
+            store(kev, to, load_four(kev, to) + water + bone)
 
 
 @kernel
@@ -62,21 +64,24 @@ def trace_columns(
     coefficients: Array,
     bins: Array,
     scattered: Array,
-    transpose: bool,
+    kermas: Array,
 ) -> None:
     """Add to `bins` [views, columns, rows, NODES] the weighted keV that a photon leaves behind.
 
-    With `transpose`, `bins` holds photons, and what they leave goes to the last two fields of
-    `sums`. Either way `scattered` gains the keV that a photon's first collision sends on.
+    If `kermas` is not empty, `bins` holds [..., NODES × SCANS] photons, and `kermas` gains what
+    they leave. Either way `scattered` gains the keV that a photon's first collision sends on.
     `edges` [views, columns + 1, 3] are the columns' edges halfway up the rows; several may share
     one column of `bins`. Points are in voxel indices.
     """
     rows, parts = len(v_edges_mm) - 1, (edges.shape[1] - 1) // bins.shape[1]
-    most_planes = max(plane_shape)
+    most_planes, depth = max(plane_shape), sums.shape[1] // FIELDS
     lines = np.empty((most_planes, _CELLS), np.int64)
-    shares = np.empty((most_planes, _CELLS))
-    heights = np.empty((most_planes, 2))
-    paths = np.empty(most_planes * rows * FIELDS)
+    shares = np.empty((most_planes, _CELLS), np.float32)
+    heights = np.empty((most_planes, 2), np.float32)
+    paths = np.empty(most_planes * rows * FIELDS, np.float32)
+    left = np.empty(most_planes * rows * KERMAS, np.float32)
+    by_node = np.empty((NODES, KERMAS), np.float32)
+    steps = np.zeros((depth + 1) * KERMAS, np.float32)
     passing = np.empty(rows * NODES, np.float32)
     lowest_mm, row_mm = (v_edges_mm[0] - v_edges_mm[-1]) / 2, v_edges_mm[1] - v_edges_mm[0]
     # Short loops, one after another, keep more steps in flight than one long loop does.
@@ -87,24 +92,18 @@ def trace_columns(
                 edges[view, column],
                 edges[view, column + 1],
                 (lowest_mm * v_axes[view, 0], row_mm * v_axes[view, 0]),
-                (plane_shape[0], plane_shape[1], sums.shape[1]),
+                plane_shape,
                 lines,
                 shares,
                 heights,
             )
-            _gather(sums, lines, shares, heights, count, rows, paths)
-            _attenuate(
-                paths,
-                count,
-                lengths_mm[view, column],
-                coefficients,
-                passing,
-                bins[view, column // parts],
-                scattered[view, column // parts],
-                transpose,
-            )
-            if transpose:
-                _spread(sums, lines, shares, heights, count, rows, paths)
+            lengths, own = lengths_mm[view, column], bins[view, column // parts]
+            _gather(sums, lines, shares, heights, count, lengths, paths)
+            sent = scattered[view, column // parts]
+            _attenuate(paths, count, coefficients, passing, own, sent, left, len(kermas) > 0)
+            if len(kermas):
+                _weigh(left, count, lengths, coefficients, own, by_node)
+                _spread(kermas, lines, shares, heights, count, rows, left, steps)
 
 
 @kernel
@@ -113,21 +112,21 @@ def _find_footprints(
     left: Array,
     right: Array,
     row_rise: tuple[float, float],
-    shape: tuple[int, int, int],
+    shape: tuple[int, int],
     lines: Array,
     shares: Array,
     heights: Array,
 ) -> int:
     """Count the planes that a column crosses, and describe each, nearest the source first.
 
-    `lines` says where in `sums` the voxels under the footprint start, and `heights` where the
+    `lines` says which lines of voxels lie under the footprint, and `heights` where the
     lowest row starts and how tall a row is. `shares` turns sums into shares of the ray's length.
     """
     down, over = (left[1] + right[1]) / 2 - source[1], (left[2] + right[2]) / 2 - source[2]
     if abs(down) >= abs(over):
-        main, other, run, along, across = 1, 2, down, shape[1] * shape[2], shape[2]
+        main, other, run, along, across = 1, 2, down, shape[1], 1
     else:
-        main, other, run, along, across = 2, 1, over, shape[2], shape[1] * shape[2]
+        main, other, run, along, across = 2, 1, over, 1, shape[1]
     planes, width = shape[main - 1], shape[other - 1]
     slope_a = (left[other] - source[other]) / (left[main] - source[main])
     slope_b = (right[other] - source[other]) / (right[main] - source[main])
@@ -147,10 +146,10 @@ def _find_footprints(
         heights[count, 0], heights[count, 1] = start_z + ahead * z_slope, ahead * z_spread
         scale = 1 / ((high - low) * ahead * z_spread * abs(run))
         low, high = max(low, 0.0), min(high, width)
-        first = int(low)
+        first, last = int(low), min(int(high), width - 1)
         for cell in range(_CELLS):
-            end = high if cell == _CELLS - 1 else min(high, np.floor(low) + 1)
-            lines[count, cell] = plane * along + min(first + cell, width - 1) * across
+            end = high if cell == _CELLS - 1 else min(high, first + cell + 1.0)
+            lines[count, cell] = plane * along + min(first + cell, last) * across
             shares[count, cell], low = (end - low) * scale, end
         count += np.uint64(1)
     return np.int64(count)  # type: ignore[return-value]
@@ -158,67 +157,54 @@ def _find_footprints(
 
 @kernel
 def _gather(
-    sums: Array, lines: Array, shares: Array, heights: Array, count: int, rows: int, paths: Array
+    sums: Array,
+    lines: Array,
+    shares: Array,
+    heights: Array,
+    count: int,
+    lengths_mm: Array,
+    paths: Array,
 ) -> None:
-    """Fill `paths` [planes, rows, FIELDS] with each footprint's mean × its share of the ray."""
-    top_slice = sums.shape[1] // FIELDS - 2
+    """Fill `paths` [planes, rows, FIELDS] with each footprint's mean × its part of the ray."""
+    rows, size, top_slice = len(lengths_mm), sums.shape[1], sums.shape[1] // FIELDS - 2
     for plane in range(count):
-        a, b, c, d = lines[plane, 0], lines[plane, 1], lines[plane, 2], lines[plane, 3]
+        a, b = size * lines[plane, 0], size * lines[plane, 1]
+        c, d = size * lines[plane, 2], size * lines[plane, 3]
         p, q, r, s = shares[plane, 0], shares[plane, 1], shares[plane, 2], shares[plane, 3]
-        z, z_step, below = heights[plane, 0], heights[plane, 1], load(sums, 0)
+        z, z_step, below = heights[plane, 0], heights[plane, 1], load_four(sums, 0)
         for edge in range(rows + 1):
             k = min(max(int(z), 0), top_slice)
-            i, j = k * FIELDS, (k + 1) * FIELDS
-            near = p * load(sums, a + i) + q * load(sums, b + i) + r * load(sums, c + i)
-            far = p * load(sums, a + j) + q * load(sums, b + j) + r * load(sums, c + j)
-            near, far = near + s * load(sums, d + i), far + s * load(sums, d + j)
-            above = near + (z - k) * (far - near)
+            i = k * FIELDS  # a vector holds the sums at this slice and at the next
+            both = p * load(sums, a + i) + q * load(sums, b + i)
+            both = both + r * load(sums, c + i) + s * load(sums, d + i)
+            above = between(both, z - np.float32(k))
             if edge > 0:
-                store(paths, (plane * rows + edge - 1) * FIELDS, above - below)
+                row = np.uint64(edge - 1)
+                store(paths, (plane * rows + edge - 1) * FIELDS, (above - below) * lengths_mm[row])
             z, below = z + z_step, above
-
-
-@kernel
-def _spread(
-    sums: Array, lines: Array, shares: Array, heights: Array, count: int, rows: int, paths: Array
-) -> None:
-    """The transpose of `_gather`."""
-    top_slice, nothing = sums.shape[1] // FIELDS - 2, 0 * load(sums, 0)
-    for plane in range(count):
-        for cell in range(_CELLS):
-            line, share = lines[plane, cell], shares[plane, cell]
-            z, z_step, below = heights[plane, 0], heights[plane, 1], nothing
-            for edge in range(rows + 1 if share != 0 else 0):
-                k = min(max(int(z), 0), top_slice)
-                at = line + k * FIELDS
-                above = load(paths, (plane * rows + edge) * FIELDS) if edge < rows else nothing
-                value = share * (below - above)
-                store(sums, at, load(sums, at) + value * (k + 1 - z))
-                store(sums, at + FIELDS, load(sums, at + FIELDS) + value * (z - k))
-                z, below = z + z_step, above
 
 
 @kernel
 def _attenuate(
     paths: Array,
     count: int,
-    lengths_mm: Array,
     coefficients: Array,
     passing: Array,
     bins: Array,
     scattered: Array,
+    means: Array,
     transpose: bool,
 ) -> None:
-    """Carry each row's photons along its path. The transpose leaves its result in `paths`."""
+    """Carry each row's photons along its path. The transpose notes their `means` in each step."""
     lost_in_water, lost_in_bone = load(coefficients, 0), load(coefficients, NODES)
     left_in_water, left_in_bone = load(coefficients, 2 * NODES), load(coefficients, 3 * NODES)
     sent_by_water, sent_by_bone = load(coefficients, 4 * NODES), load(coefficients, 5 * NODES)
     passing[:] = 1
-    rows = len(lengths_mm)
+    rows = len(bins)
     for plane in range(count):
         for row in range(rows):
-            step, at, length_mm = (plane * rows + row) * FIELDS, row * NODES, lengths_mm[row]
-            path = load(paths, step) * length_mm
+            step, at = plane * rows + row, row * NODES
+            path = load_four(paths, step * FIELDS)
             water, bone = lane(path, 0), lane(path, 1)
             # exp(x) = 1 + x × series: written so, no photon is lost however long the step is.
             x = lost_in_water * water + lost_in_bone * bone
@@ -229,11 +215,69 @@ def _attenuate(
             sent = sent_by_water * water + sent_by_bone * bone
             store(scattered, at, load(scattered, at) + mean * sent)
             if transpose:
-                mean = mean * (load(bins, at) * length_mm)
-                into_water = load(_UNITS, 2 * FIELDS) * total(mean * left_in_water)
-                store(
-                    paths, step, into_water + load(_UNITS, 3 * FIELDS) * total(mean * left_in_bone)
-                )
+                store(means, step * NODES, mean)
             else:
                 kept = left_in_water * lane(path, 2) + left_in_bone * lane(path, 3)
                 store(bins, at, load(bins, at) + mean * kept)
+
+
+@kernel
+def _weigh(
+    left: Array, count: int, lengths_mm: Array, coefficients: Array, photons: Array, by_node: Array
+) -> None:
+    """Turn `left` [planes, rows] from the share that passes at each node into the KERMAS."""
+    rows = len(lengths_mm)
+    for row in range(rows):
+        for node in range(NODES):
+            sent = lengths_mm[row] * load_four(photons, (row * NODES + node) * SCANS)
+            store(by_node, node * KERMAS, sent * coefficients[1, 0, node])
+            store(by_node, node * KERMAS + SCANS, sent * coefficients[1, 1, node])
+        for plane in range(count):
+            at = (plane * rows + row) * NODES
+            means = load(left, at)
+            kermas = lane(means, 0) * load(by_node, 0)
+            for node in range(1, NODES):
+                kermas = kermas + lane(means, node) * load(by_node, node * KERMAS)
+            store(left, at, kermas)
+
+
+@kernel
+def _spread(
+    kermas: Array,
+    lines: Array,
+    shares: Array,
+    heights: Array,
+    count: int,
+    rows: int,
+    left: Array,
+    steps: Array,
+) -> None:
+    """The transpose of `_gather`. `steps` is all zero, and gathers the changes along one line."""
+    size, nothing = kermas.shape[1], load(steps, 0)
+    top = np.float32(size // KERMAS - 1)
+    for plane in range(count):
+        z, z_step, below = heights[plane, 0], heights[plane, 1], nothing
+        lowest, highest = size, 0
+        for edge in range(rows + 1):
+            inside = min(max(z, np.float32(0)), top)
+            at, fraction = int(inside) * KERMAS, inside - np.float32(int(inside))
+            above = load(left, (plane * rows + edge) * KERMAS) if edge < rows else nothing
+            later = (above - below) * fraction
+            store(steps, at, load(steps, at) + (above - below) - later)
+            store(steps, at + KERMAS, load(steps, at + KERMAS) + later)
+            lowest, highest = min(lowest, at), max(highest, at)
+            z, below = z + z_step, above
+        a, b = size * lines[plane, 0], size * lines[plane, 1]
+        c, d = size * lines[plane, 2], size * lines[plane, 3]
+        p, q, r, s = shares[plane, 0], shares[plane, 1], shares[plane, 2], shares[plane, 3]
+        value = nothing
+        for at in range(lowest, highest + 1, KERMAS):
+            value = value + load(steps, at)
+            store(steps, at, nothing)
+            store(kermas, a + at, load(kermas, a + at) + p * value)
+            store(kermas, b + at, load(kermas, b + at) + q * value)
+            if r != 0:
+                store(kermas, c + at, load(kermas, c + at) + r * value)
+            if s != 0:
+                store(kermas, d + at, load(kermas, d + at) + s * value)
+        store(steps, highest + KERMAS, nothing)

@@ -1,6 +1,6 @@
 """Dose as a linear map of the fluence, and its transpose."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.core.progress import Progress, silent
+from ffmservice.dose.footprints import SCANS
 from ffmservice.dose.interactions import JOULES_PER_KEV
 from ffmservice.dose.nodes import energy_nodes
 from ffmservice.dose.primary import PrimaryTracer
@@ -48,12 +49,21 @@ class DoseModel:
         This is the transpose of `per_photon`, except where either has to cut off a negative value
         that the sharpening of noisy scatter left, far from a tiny organ or from a lone ray.
         """
-        _require_shape(photons, (len(self.energies_kev), *self.geometry.shape))
-        photons = np.ascontiguousarray(photons.transpose(1, 3, 2, 0), np.float32)
-        kev, scattered_kev = self._primary.deposit(self.geometry, photons)
-        if self._scatter:
-            kev += self._scatter.deposit(self.geometry, photons * scattered_kev)
-        return np.ascontiguousarray(np.maximum(kev, 0) * JOULES_PER_KEV)
+        return self.deposits([photons])[0]
+
+    def deposits(self, scans: Sequence[Array]) -> list[Array]:
+        """`deposit` for up to four scans, in little more than the time of one."""
+        views, rows, columns = self.geometry.shape
+        photons = np.zeros((views, columns, rows, len(self.energies_kev), SCANS), np.float32)
+        for index, scan in enumerate(scans):
+            _require_shape(scan, (len(self.energies_kev), views, rows, columns))
+            photons[..., index] = scan.transpose(1, 3, 2, 0)
+        primary_kev, scattered_kev = self._primary.deposit(self.geometry, photons)
+        maps = [np.ascontiguousarray(kev) for kev in primary_kev[: len(scans)]]
+        for index, kev in enumerate(maps):
+            if self._scatter:
+                kev += self._scatter.deposit(self.geometry, photons[..., index] * scattered_kev)
+        return [np.maximum(kev, 0) * np.float32(JOULES_PER_KEV) for kev in maps]
 
     def moved(self, geometry: ScanGeometry) -> "DoseModel":
         """The same patient after the couch has moved by up to a few cm or degrees."""
@@ -79,13 +89,18 @@ def build_dose_model(
     seed: int,
     progress: Progress = silent,
     effort: float = 1.0,
+    like: DoseModel | None = None,
 ) -> DoseModel:
-    """The model for spectra up to `max_kev`. The slices of `hu` lie across the rotation axis."""
+    """The model for spectra up to `max_kev`. The slices of `hu` lie across the rotation axis.
+
+    `like` is any other model of this `hu` and `table`, and saves work.
+    """
     nodes = energy_nodes(max_kev)
     response = None
     if scatter:
         response = simulate_scatter(hu, table, geometry, nodes.energies_kev, seed, progress, effort)
-    return DoseModel(geometry, PrimaryTracer.of(hu, table, nodes), response)
+    tracer = replace(like._primary, nodes=nodes) if like else PrimaryTracer.of(hu, table, nodes)
+    return DoseModel(geometry, tracer, response)
 
 
 def dose_model_from_arrays(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.kernels import in_parallel
+from ffmservice.core.threads import in_parallel
 from ffmservice.dose import footprints
 from ffmservice.dose.nodes import EnergyNodes
 from ffmservice.dose.patient import continued
@@ -38,33 +38,35 @@ class PrimaryTracer:
 
     def per_photon(self, geometry: ScanGeometry, weights: Array) -> tuple[Array, Array]:
         """The weighted keV absorbed and the keV scattered, each [views, columns, rows, nodes]."""
-        sums = self._sums(weights)
+        sums, no_kermas = self._sums(weights), np.zeros((0, 0), np.float32)
         rays = _Rays(self, geometry)
         absorbed, scattered = rays.zeros(), rays.zeros()
         in_parallel(
-            lambda start, stop: rays.trace(sums, absorbed, scattered, False, slice(start, stop)),
+            lambda start, stop: rays.trace(sums, absorbed, scattered, no_kermas, start, stop),
             len(absorbed),
         )
         return rays.bin_means(absorbed), rays.bin_means(scattered)
 
     def deposit(self, geometry: ScanGeometry, photons: Array) -> tuple[Array, Array]:
-        """For photons [views, columns, rows, nodes]: keV by voxel, and keV scattered per photon."""
-        rays = _Rays(self, geometry)
-        shared_out, scattered = rays.shared_out(photons), rays.zeros()
+        """For photons [views, columns, rows, nodes, SCANS]: each scan's keV by voxel, and the keV
+        scattered per photon."""
+        sums, rays = self._sums(np.zeros(self.grid.shape, np.float32)), _Rays(self, geometry)
+        shared_out = rays.shared_out(photons.reshape(*photons.shape[:3], -1))
+        scattered = rays.zeros()
 
         def add_up(start: int, stop: int) -> Array:
-            sums = self._sums(np.zeros(self.grid.shape, np.float32))
-            rays.trace(sums, shared_out, scattered, True, slice(start, stop))
-            totals = np.zeros((len(sums), self.grid.shape[0]))
-            footprints.running_sums_transposed(self.tissue, sums, totals)
-            return totals
+            kermas = np.zeros((len(sums), (self.grid.shape[0] + 3) * footprints.KERMAS), np.float32)
+            rays.trace(sums, shared_out, scattered, kermas, start, stop)
+            return kermas
 
-        totals = np.sum(in_parallel(add_up, len(photons)), axis=0)
-        return totals.T.reshape(self.grid.shape), rays.bin_means(scattered)
+        kev = np.zeros((len(sums), self.grid.shape[0], footprints.SCANS), np.float32)
+        for kermas in in_parallel(add_up, len(photons)):
+            footprints.add_absorbed(self.tissue, kermas, kev)
+        return kev.T.reshape(-1, *self.grid.shape), rays.bin_means(scattered)
 
     def _sums(self, weights: Array) -> Array:
         lines = np.ascontiguousarray(weights.reshape(len(weights), -1).T, np.float32)
-        sums = np.empty((len(lines), (self.tissue.shape[1] + 1) * footprints.FIELDS))
+        sums = np.empty((len(lines), (self.tissue.shape[1] + 1) * footprints.FIELDS), np.float32)
         footprints.running_sums(self.tissue, lines, sums)
         return sums
 
@@ -107,8 +109,9 @@ class _Rays:
         return np.ascontiguousarray(each, np.float32)
 
     def trace(
-        self, sums: Array, bins: Array, scattered: Array, transpose: bool, views: slice
+        self, sums: Array, bins: Array, scattered: Array, kermas: Array, start: int, stop: int
     ) -> None:
+        views = slice(start, stop)
         fine, v_axes = self._fine.of_views(views), self._v_axes[views]
         sources = self._grid.to_index(fine.source_mm)
         edges_mm = _column_edges_mm(fine)
@@ -131,7 +134,7 @@ class _Rays:
                 self._coefficients,
                 values,
                 sent,
-                transpose,
+                kermas,
             )
             bins[views, :, rows], scattered[views, :, rows] = values, sent
 

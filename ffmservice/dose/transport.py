@@ -9,8 +9,8 @@ from typing import TypeVar
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.kernels import in_parallel, thread_count
 from ffmservice.core.progress import Progress
+from ffmservice.core.threads import in_parallel, thread_count
 from ffmservice.dose import interactions
 from ffmservice.dose.histories import LOWEST_KEV, STEP_KEV, follow
 from ffmservice.geometry.grid import Grid, Volume
@@ -65,7 +65,7 @@ class Phantom:
         density = np.asarray(density_g_cm3, np.float32)
         self._materials = [replace(one, density_g_cm3=1.0) for one in materials]
         self.voxels = values, spacing_mm, material_of.astype(np.uint16), density
-        self.tables = _tables(self._materials, max_kev)
+        self.tables = _tables(tuple(self._materials), max_kev)
         self._blocks = _blocks(values, spacing_mm, material_of, density, self.tables[0][..., 2])
 
     @functools.cached_property
@@ -145,7 +145,10 @@ def mean_and_error(totals: Array, sizes: Array) -> tuple[Array, Array]:
     return mean, np.sqrt(variance / sizes.sum())
 
 
-def _tables(materials: list[Material], max_kev: float) -> tuple[Array, Array, Array, Array, Array]:
+@functools.lru_cache(maxsize=4)
+def _tables(
+    materials: tuple[Material, ...], max_kev: float
+) -> tuple[Array, Array, Array, Array, Array]:
     """At 1 g/cm³, by material and energy.
 
     The running sum of the three attenuation coefficients; the row of the angle table for each

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.background import in_background
+from ffmservice.core.threads import in_background
 from ffmservice.geometry.grid import Grid, Volume
 
 _MANY_VOXELS = 4_000_000

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO
 
 from ffmservice.core.errors import InputError
+from ffmservice.core.zips import DeflateError, open_member
 from ffmservice.intake import limits
 from ffmservice.intake.limits import check_limit
 
@@ -55,7 +56,14 @@ def _access(name: str) -> Iterator[None]:
     except OSError as error:
         reason = error.strerror or error
         raise InputError("FILE_UNREADABLE", f"Cannot read {name}: {reason}.") from error
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        DeflateError,
+        EOFError,
+        RuntimeError,
+        ValueError,
+    ) as error:
         raise InputError(
             "ZIP_DAMAGED",
             f"Cannot unpack {name}: the zip is damaged or cut short ({error}). Copy it again.",
@@ -130,7 +138,7 @@ class _Finder:
             _check_member(member, name)
             inner = member.filename.replace("\\", "/")
             source = Source(
-                f"{name}/{inner}", member.file_size, functools.partial(archive.open, member)
+                f"{name}/{inner}", member.file_size, functools.partial(open_member, archive, member)
             )
             if inner.lower().endswith(".zip") and _is_zip(source):
                 self._add_zip(io.BytesIO(source.read()), source.name, depth + 1)

@@ -53,7 +53,7 @@ class HounsfieldTable(Settings):
     def water_and_bone(self, hu: Array) -> Array:
         """[2, ...]: the mm of water and of bone that attenuate like one mm of each voxel."""
         shares = np.array([_basis_shares(row) for row in self.materials()], np.float32)
-        return np.asarray(shares.T[:, self.rows(hu)] * self.densities_g_cm3(hu))
+        return np.asarray(shares.T.take(self.rows(hu), axis=1) * self.densities_g_cm3(hu))
 
 
 def read_hounsfield_table(path: Path | None = None) -> HounsfieldTable:
@@ -76,6 +76,7 @@ def _terms(text: str) -> list[tuple[float, str]]:
     return terms
 
 
+@functools.lru_cache(maxsize=_MOST_ROWS)
 def _mixture(text: str) -> Material:
     elements: dict[int, float] = {}
     for share, name in _terms(text):

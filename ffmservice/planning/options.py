@@ -1,5 +1,6 @@
 """Everything that a user can ask of a plan. It holds values only, never paths."""
 
+import functools
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -22,6 +23,7 @@ Reconstruction = Literal["stock", "statistical"]
 Goal = Literal["least-noise", "least-dose", "least-peak-noise", "detectability"]
 NoiseModelName = Literal["full", "quantum"]
 
+_built_in_table = functools.cache(read_hounsfield_table)
 _VOXELS_ACROSS = 56
 _HEAD_VOXEL_MM, _TRUNK_VOXEL_MM = 6.0, 8.0
 
@@ -189,7 +191,7 @@ class PlanOptions(Settings):
     @property
     def table(self) -> HounsfieldTable:
         """`hounsfield_table`, or the built-in one."""
-        return self.hounsfield_table or read_hounsfield_table()
+        return self.hounsfield_table or _built_in_table()
 
     @field_validator("roi", mode="before")
     @classmethod

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from ffmservice.geometry.acquisition import Binning
+from ffmservice.core.sources import sources_digest
+from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.geometry.case import Case
 from ffmservice.geometry.couch import CouchPose
+from ffmservice.planning.model.anatomy import Anatomy
 from ffmservice.planning.options import PlanOptions
 
 DESIGN_OPTIONS = frozenset(
@@ -34,6 +36,17 @@ DESIGN_OPTIONS = frozenset(
     }
 )
 """These leave the transport as it is. Any other option, a new one too, makes another."""
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedCase:
+    """All that a plan needs of its case. It is small enough to pass between processes."""
+
+    anatomy: Anatomy
+    acquisition: Acquisition
+    couch: CouchPose
+    """With the angles that a pilot states."""
+    case_digest: str
 
 
 @dataclass(frozen=True)
@@ -86,8 +99,6 @@ def case_digest(case: Case) -> str:
 @functools.cache
 def _software() -> str:
     """Between releases, the version alone does not tell that the physics has changed."""
-    from ffmservice.core.kernel_cache import sources_digest
-
     here = Path(__file__)
     sources = (here.with_name("prepare.py"), here.parent / "model" / "transport.py")
     return version("ffmservice") + "".join(sources_digest(it, here.parents[2]) for it in sources)

@@ -7,6 +7,7 @@ zero, only the others are kept, with a bit for each place.
 
 import io
 import json
+import zipfile
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,6 +16,7 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.npz import write_npz
+from ffmservice.core.zips import open_member
 
 _LAYOUT = "layout"
 _LARGE_BYTES = 2**16
@@ -40,22 +42,28 @@ def pack(arrays: Mapping[str, Array]) -> bytes:
 
 def unpack(path: Path) -> dict[str, Array]:
     """The arrays that `pack` took, or those of a plain npz file. Each one's CRC is checked."""
-    with np.load(io.BytesIO(path.read_bytes())) as stored:
-        layout = json.loads(stored[_LAYOUT].tobytes()) if _LAYOUT in stored.files else {}
+    with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as archive:
+        members = {each.filename.removesuffix(".npy"): each for each in archive.infolist()}
+
+        def stored(name: str) -> Array:
+            with open_member(archive, members[name]) as member:
+                return np.lib.format.read_array(member, allow_pickle=False)
+
+        layout = json.loads(stored(_LAYOUT).tobytes()) if _LAYOUT in members else {}
 
         def joined(name: str) -> Array:
             kind, shape = np.dtype(layout[name][0]), layout[name][1]
-            planes = [stored[f"{name}.{index}"] for index in range(kind.itemsize)]
+            planes = [stored(f"{name}.{index}") for index in range(kind.itemsize)]
             words = np.empty(len(planes[0]), f"u{kind.itemsize}")
             for target, plane in zip(_planes(words), planes, strict=True):
                 target[:] = plane
-            if f"{name}.filled" in stored.files:
-                filled = np.unpackbits(stored[f"{name}.filled"], count=np.prod(shape)).view(bool)
+            if f"{name}.filled" in members:
+                filled = np.unpackbits(stored(f"{name}.filled"), count=np.prod(shape)).view(bool)
                 words, values = np.zeros(len(filled), words.dtype), words
-                words[filled] = values
+                words[np.flatnonzero(filled)] = values
             return words.view(kind).reshape(shape)
 
-        whole = {name: stored[name] for name in stored.files if "." not in name and name != _LAYOUT}
+        whole = {name: stored(name) for name in members if "." not in name and name != _LAYOUT}
         with ThreadPoolExecutor(_READERS) as readers:
             return whole | dict(zip(layout, readers.map(joined, layout), strict=True))
 

@@ -12,8 +12,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.background import in_background
 from ffmservice.core.errors import InputError
+from ffmservice.core.threads import in_background
 from ffmservice.dose.model import dose_model_from_arrays
 from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.geometry.case import Patient

@@ -1,18 +1,16 @@
 """The one way from a patient to a plan."""
 
+import functools
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any
 
-from ffmservice.core.arrays import Array
-from ffmservice.core.background import in_background
-from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress, part, silent
+from ffmservice.core.threads import in_background, one_blas_thread
 from ffmservice.devices.registry import create_device
 from ffmservice.export.schedule import to_schedule
 from ffmservice.geometry.case import Case
-from ffmservice.geometry.couch import CouchPose
 from ffmservice.planning.evaluation.assessment import Assessment, assess
 from ffmservice.planning.model.scan_model import ScanModel
 from ffmservice.planning.model.transport import PatientTransport
@@ -20,11 +18,16 @@ from ffmservice.planning.optimise.design import Design, RoundedScan
 from ffmservice.planning.optimise.engines import fast_engine
 from ffmservice.planning.optimise.goals import optimise, planned_optimisation
 from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.origin import Origin, case_digest, names_digest, options_digest
-from ffmservice.planning.pilot.couch import couch_turn
-from ffmservice.planning.prepare import check_scanners, prepare_anatomy
+from ffmservice.planning.origin import (
+    Origin,
+    PreparedCase,
+    case_digest,
+    names_digest,
+    options_digest,
+)
 from ffmservice.planning.refine import refined_scan
 from ffmservice.planning.result import Plan
+from ffmservice.planning.search.candidates import check_scanners
 from ffmservice.planning.search.ranking import search_protocol
 
 
@@ -47,9 +50,12 @@ def plan(
         InputError: The options do not suit the case. Its `reason` names the cause.
         InfeasibleError: No schedule keeps all the limits.
     """
+    from ffmservice.planning.prepare import prepare_case  # a replan does without its imports
+
     kept = reuse._model.transport if reuse else None
     kept = kept if kept and can_reuse(kept, case, options) else None
-    return _assessed(plan_schedule(lambda: case, options, progress, kept), progress)
+    made = plan_schedule(functools.partial(prepare_case, case, options), options, progress, kept)
+    return _assessed(made, progress)
 
 
 def can_reuse(kept: PatientTransport, case: Case, options: PlanOptions) -> bool:
@@ -61,39 +67,47 @@ def can_reuse(kept: PatientTransport, case: Case, options: PlanOptions) -> bool:
 
 
 def plan_schedule(
-    case: Callable[[], Case],
+    prepare: Callable[[Progress], PreparedCase],
     options: PlanOptions,
     progress: Progress,
     kept: PatientTransport | None = None,
 ) -> Plan:
     """`plan`, up to the schedule. The summary is worked out when it is first asked for.
 
-    `can_reuse` must hold for `kept`. With it, the case is asked for only if it is needed.
+    `can_reuse` must hold for `kept`. With it, `prepare` is called only if it is needed.
     """
     create_device(options.device, options.scanner, options.device_settings)  # fail early
-    prepared = 0.1 if options.refine or options.searches else 0.5
+    share = 0.1 if options.refine or options.searches else 0.5
     if kept:
-        model = _reused_model(kept, case, options, part(progress, 0, prepared))
+        model = _reused_model(kept, prepare, options, part(progress, 0, share))
     else:
-        model = build_model(case(), options, part(progress, 0, prepared))
-    return _designed(model, part(progress, prepared, 1))
+        prepared = prepare(part(progress, 0, share / 2))
+        model = _simulated_model(prepared, options, part(progress, share / 2, share))
+    return _designed(model, part(progress, share, 1))
+
+
+def build_model(case: Case, options: PlanOptions, progress: Progress = silent) -> ScanModel:
+    from ffmservice.planning.prepare import prepare_case
+
+    prepared = prepare_case(case, options, part(progress, 0, 0.3))
+    return _simulated_model(prepared, options, part(progress, 0.3, 1))
 
 
 @one_blas_thread()
-def build_model(case: Case, options: PlanOptions, progress: Progress = silent) -> ScanModel:
-    progress("Building the sensitivity map", 0)
-    digest = in_background(lambda: case_digest(case))
-    anatomy, acquisition = prepare_anatomy(case, options)
-    turned = options.changed(couch=couch_turn(case.pilot, options.couch, CouchPose())[1])
-    transport = PatientTransport.simulate(anatomy, acquisition, turned, part(progress, 0.3, 1))
-    digests = digest.result(), options_digest(options), names_digest(options)
+def _simulated_model(prepared: PreparedCase, options: PlanOptions, progress: Progress) -> ScanModel:
+    turned, acquisition = options.changed(couch=prepared.couch), prepared.acquisition
+    transport = PatientTransport.simulate(prepared.anatomy, acquisition, turned, progress)
+    digests = prepared.case_digest, options_digest(options), names_digest(options)
     transport.origin = Origin(*digests, transport.binning, turned.couch)
     return ScanModel(transport, acquisition, turned)
 
 
 @one_blas_thread()
 def _reused_model(
-    kept: PatientTransport, case: Callable[[], Case], options: PlanOptions, progress: Progress
+    kept: PatientTransport,
+    prepare: Callable[[Progress], PreparedCase],
+    options: PlanOptions,
+    progress: Progress,
 ) -> ScanModel:
     origin = kept.origin
     assert origin
@@ -101,9 +115,7 @@ def _reused_model(
     if kept.binning != origin.binning:
         kept = kept.for_scan(origin.binning)
     if origin.names_digest != names_digest(options):
-        read = case()
-        progress("Building the sensitivity map", 0)
-        kept = kept.with_regions(prepare_anatomy(read, options)[0])
+        kept = kept.with_regions(prepare(progress).anatomy)
         kept.origin = replace(origin, names_digest=names_digest(options))
     progress("Reusing the patient's transport", 1)
     return ScanModel(kept, origin.binning.acquisition, options.changed(couch=origin.couch))
@@ -118,7 +130,7 @@ def _designed(model: ScanModel, progress: Progress) -> Plan:
     options = model.options
     designed = 0.1 if options.refine else 0.7
     search: dict[str, Any] | None = None
-    shipped: Future[Array] | None = None
+    shipped: Future[None] | None = None
     if options.searches:
         model, scan, search = search_protocol(model, fast_scan, part(progress, 0, designed))
     else:
@@ -127,7 +139,7 @@ def _designed(model: ScanModel, progress: Progress) -> Plan:
             create_device(options.device, model.acquisition.scanner, options.device_settings)
         )
         # The design keeps one core busy, and the summary will need this.
-        shipped = in_background(lambda: model.shipped.dose.effective_msv)
+        shipped = in_background(lambda: model.shipped.prepare_steady())
         scan = fast_scan(model, part(progress, 0, designed))
     refinement = (
         refined_scan(model, scan, part(progress, designed, 0.7)) if options.refine else None

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.background import in_background
 from ffmservice.core.errors import InputError
+from ffmservice.core.progress import Progress, silent
+from ffmservice.core.threads import in_background, one_blas_thread
 from ffmservice.core.warnings import CodedWarning, code_of
 from ffmservice.dose.organs.beam import beam_warnings
 from ffmservice.dose.organs.sensitivity import Sensitivity, build_sensitivity
@@ -14,7 +15,6 @@ from ffmservice.geometry.acquisition import Acquisition
 from ffmservice.geometry.case import AIR_HU, Case
 from ffmservice.geometry.couch import CouchPose
 from ffmservice.geometry.grid import Grid, Volume
-from ffmservice.geometry.plausibility import check_plausible
 from ffmservice.geometry.resampling import resample
 from ffmservice.planning.model.anatomy import BODY, Anatomy, Sparse
 from ffmservice.planning.model.facts import Facts
@@ -33,14 +33,24 @@ from ffmservice.planning.model.regions import (
     with_margin,
 )
 from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.origin import PreparedCase, case_digest
 from ffmservice.planning.pilot.couch import couch_turn
 from ffmservice.planning.pilot.dose import pilot_dose
-from ffmservice.planning.search.candidates import spectra, within_stops
+from ffmservice.planning.search.candidates import check_scanners, within_stops
 
 _FINEST_ANATOMY_MM = 3.0
 _CT_REFINEMENT = 1.5
 _COUCH_SHIFT_MM = 15.0
 _SHORTEST_CT_MM = 10.0
+
+
+@one_blas_thread()
+def prepare_case(case: Case, options: PlanOptions, progress: Progress = silent) -> PreparedCase:
+    progress("Building the sensitivity map", 0)
+    digest = in_background(lambda: case_digest(case))
+    anatomy, acquisition = prepare_anatomy(case, options)
+    couch = couch_turn(case.pilot, options.couch, CouchPose())[1]
+    return PreparedCase(anatomy, acquisition, couch, digest.result())
 
 
 def prepare_anatomy(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisition]:
@@ -138,11 +148,6 @@ def prepare_anatomy(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisit
     pilot_msv, notes = pilot_dose(case, anatomy, acquisition, options)
     facts = replace(anatomy.facts, pilot_dose_msv=pilot_msv, warnings=(*warnings, *notes))
     return replace(anatomy, facts=facts), acquisition
-
-
-def check_scanners(options: PlanOptions) -> None:
-    for each in (options.scanner, *options.modes, *spectra(options.scanner, options)):
-        check_plausible(each)
 
 
 def _coarse_ct(ct: Volume, acquisition: Acquisition, voxel_mm: float) -> Volume:

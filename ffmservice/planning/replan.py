@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ffmservice.core.errors import InputError
-from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress, part, silent
+from ffmservice.core.threads import one_blas_thread
 from ffmservice.export.schedule import to_schedule
 from ffmservice.geometry.acquisition import Acquisition
 from ffmservice.geometry.case import Case

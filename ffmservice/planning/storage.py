@@ -14,6 +14,7 @@ import numpy as np
 
 from ffmservice.core.errors import InputError
 from ffmservice.core.npz import write_npz
+from ffmservice.core.zips import DeflateError
 from ffmservice.export.reconstructor import write_reconstructor
 from ffmservice.export.schedule import (
     parse_schedule,
@@ -33,7 +34,8 @@ from ffmservice.planning.result import Plan
 
 # zipfile raises a RuntimeError for a changed flag or method.
 _DAMAGE = (
-    OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error
+    OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error,
+    DeflateError,
 )  # fmt: skip
 
 

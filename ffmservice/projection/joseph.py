@@ -7,8 +7,11 @@ zeros, so that no sample needs a bounds check.
 
 import math
 
+import numpy as np
+
 from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import kernel
+from ffmservice.core.simd import load_four, store, total
 
 
 @kernel
@@ -60,7 +63,7 @@ def trace_rays(
 
     `squared` squares the entries of the transpose.
     """
-    depth = volume.shape[2]
+    depth, one = volume.shape[2], np.uint64(1)
     flat = volume.reshape(-1)
     end = sources[0].copy()
     for view in range(len(sources)):
@@ -77,25 +80,85 @@ def trace_rays(
                 first, stop = plane_range(z_start, z_slope, depth - 2, first, stop)
                 step_mm = lengths_mm[view, row, column] * abs(share_step)
                 value = sinogram[view, row, column] * step_mm
-                total = 0.0
+                integral = 0.0
                 for plane in range(first, stop):
                     x, z = start + plane * slope + 1, z_start + plane * z_slope + 1
                     i, k = int(x), int(z)
                     x, z = x - i, z - k
-                    near = ((plane + 1) * along + i * across) * depth + k
-                    far = near + across * depth
+                    at = ((plane + 1) * along + i * across) * depth + k
+                    # Unsigned, an index needs no test for counting from the end.
+                    near, far = np.uint64(at), np.uint64(at + across * depth)
                     if squared:
                         flat[near] += value * step_mm * ((1 - x) * (1 - z)) ** 2
-                        flat[near + 1] += value * step_mm * ((1 - x) * z) ** 2
+                        flat[near + one] += value * step_mm * ((1 - x) * z) ** 2
                         flat[far] += value * step_mm * (x * (1 - z)) ** 2
-                        flat[far + 1] += value * step_mm * (x * z) ** 2
+                        flat[far + one] += value * step_mm * (x * z) ** 2
                     elif transpose:
                         flat[near] += value * (1 - x) * (1 - z)
-                        flat[near + 1] += value * (1 - x) * z
+                        flat[near + one] += value * (1 - x) * z
                         flat[far] += value * x * (1 - z)
-                        flat[far + 1] += value * x * z
+                        flat[far + one] += value * x * z
                     else:
-                        total += (1 - x) * ((1 - z) * flat[near] + z * flat[near + 1])
-                        total += x * ((1 - z) * flat[far] + z * flat[far + 1])
+                        integral += (1 - x) * ((1 - z) * flat[near] + z * flat[near + one])
+                        integral += x * ((1 - z) * flat[far] + z * flat[far + one])
                 if not transpose:
-                    sinogram[view, row, column] = total * step_mm
+                    sinogram[view, row, column] = integral * step_mm
+
+
+@kernel
+def trace_pairs(
+    volumes: Array,
+    sinogram: Array,
+    sources: Array,
+    columns: Array,
+    v_axes: Array,
+    v_mm: Array,
+    lengths_mm: Array,
+    places: Array,
+    transpose: bool,
+) -> None:
+    """`trace_rays` where each column of rays sees a blend of two volumes of its own.
+
+    `volumes` is [pairs, row, column, slice, 2]. The whole part of `places` [views, columns] picks
+    the pair, and the fraction is the share of its second volume.
+    """
+    _, rows, width, depth, _ = volumes.shape
+    end, mixes = sources[0].copy(), np.zeros(8, np.float32)
+    nothing = load_four(mixes, 0)
+    for view in range(len(sources)):
+        source = sources[view]
+        for column in range(columns.shape[1]):
+            pair = int(places[view, column])
+            # A vector holds both volumes, at the slice below a sample and at the one above.
+            mixes[1] = mixes[7] = places[view, column] - pair
+            mixes[0] = mixes[6] = 1 - mixes[1]
+            below = load_four(mixes, 0)
+            upward = load_four(mixes, 4) - below
+            for row in range(len(v_mm)):
+                for axis in range(3):
+                    end[axis] = columns[view, column, axis] + v_mm[row] * v_axes[view, axis]
+                first, stop, start, slope, along, across, share, share_step = in_plane_path(
+                    source, end, rows - 2, width - 2
+                )
+                rise = end[0] - source[0]
+                z_start, z_slope = source[0] + share * rise, share_step * rise
+                first, stop = plane_range(z_start, z_slope, depth - 2, first, stop)
+                step_mm = lengths_mm[view, row, column] * abs(share_step)
+                value, sums = np.float32(sinogram[view, row, column] * step_mm), nothing
+                for plane in range(first, stop):
+                    x, z = start + plane * slope + 1, z_start + plane * z_slope + 1
+                    i, k = int(x), int(z)
+                    near = 2 * (
+                        (pair * rows * width + (plane + 1) * along + i * across) * depth + k
+                    )
+                    far, weights = near + 2 * across * depth, below + (z - k) * upward
+                    one, other = load_four(volumes, near), load_four(volumes, far)
+                    if transpose:
+                        weights = weights * value
+                        further = (x - i) * weights
+                        store(volumes, near, one + (weights - further))
+                        store(volumes, far, other + further)
+                    else:
+                        sums = sums + weights * (one + (x - i) * (other - one))
+                if not transpose:
+                    sinogram[view, row, column] = total(sums) * step_mm

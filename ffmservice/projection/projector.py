@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.kernels import in_parallel
 from ffmservice.core.simd import LANES, aligned_zeros
+from ffmservice.core.threads import in_parallel
 from ffmservice.geometry.grid import Grid
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.projection import columns
-from ffmservice.projection.joseph import trace_rays
+from ffmservice.projection.joseph import trace_pairs, trace_rays
 
 _MOST_ROWS_IN_BAND = 64
 _MOST_LEAN_VOXELS = 1e-5
@@ -67,6 +67,35 @@ class Projector:
     def adjoint(self, sinogram: Array) -> Array:
         """A sinogram to a float32 volume."""
         return self._back(sinogram, squared=False)
+
+    def forward_mixed(self, volumes: Array, places: Array) -> Array:
+        """`forward`, where each column of each view sees `volumes` at its own fractional index.
+
+        `places` is [views, columns], from 0 to the number of volumes, which is the first again.
+        """
+        pairs, sinogram = self._pairs(len(volumes)), np.zeros(self.geometry.shape, np.float32)
+        for side in (0, 1):
+            pairs[:, 1:-1, 1:-1, 1:-1, side] = np.roll(volumes, -side, 0).transpose(0, 2, 3, 1)
+        places = self._places(places, len(volumes))
+
+        def project(start: int, stop: int) -> None:
+            rays = self._rays(start, stop)
+            trace_pairs(pairs, sinogram[start:stop], *rays, places[start:stop], False)
+
+        in_parallel(project, len(sinogram))
+        return sinogram
+
+    def adjoint_mixed(self, sinogram: Array, places: Array, count: int) -> Array:
+        """The transpose of `forward_mixed`, to `count` volumes."""
+        values, places = self._sinogram(sinogram), self._places(places, count)
+
+        def add_back(start: int, stop: int) -> Array:
+            pairs, rays = self._pairs(count), self._rays(start, stop)
+            trace_pairs(pairs, values[start:stop], *rays, places[start:stop], True)
+            return pairs
+
+        pairs = functools.reduce(np.add, in_parallel(add_back, len(values)))[:, 1:-1, 1:-1, 1:-1]
+        return (pairs[..., 0] + np.roll(pairs[..., 1], 1, 0)).transpose(0, 3, 1, 2)
 
     def normal_diagonal(self, weights: Array) -> Array:
         """The exact diagonal of Aᵀ diag(weights) A, as a float32 volume."""
@@ -132,6 +161,14 @@ class Projector:
         if values.shape != self.geometry.shape:
             raise ValueError(f"The sinogram is {values.shape}, not {self.geometry.shape}.")
         return np.require(values, np.float32, ["C", "W"])
+
+    def _places(self, places: Array, count: int) -> Array:
+        wrapped = np.broadcast_to(places, self.geometry.shape[::2]) % count
+        return np.where(wrapped < count, wrapped, 0.0)  # the remainder may round up
+
+    def _pairs(self, count: int) -> Array:
+        slices, rows, width = self._shape
+        return np.zeros((count, rows + 2, width + 2, slices + 2, 2), np.float32)
 
     def _bordered(self) -> Array:
         slices, rows, width = self._shape

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.kernels import in_parallel, thread_count
 from ffmservice.core.progress import Progress, silent
+from ffmservice.core.threads import in_parallel, thread_count
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.projection.redundancy import is_full_turn, stock_weights, view_steps_rad
 from ffmservice.reconstruction import filters

@@ -68,7 +68,7 @@ def test_normal_diagonal_is_exact(projector, matrix):
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_blocks_equal_the_matrix(projector, matrix, threads, monkeypatch):
-    monkeypatch.setattr("ffmservice.core.kernels.thread_count", lambda: threads)
+    monkeypatch.setattr("ffmservice.core.threads.thread_count", lambda: threads)
     volumes, weights = random((*projector.grid.shape, LANES)), random(projector.geometry.shape) ** 2
     block = volumes.transpose(1, 2, 0, 3)
     integrals = matrix @ volumes.reshape(-1, LANES)

@@ -11,12 +11,11 @@ from ffmservice.cli.outcome import print_plan
 from ffmservice.cli.plan_folder import OutOption, RtDoseFlag, add_rtdose, plan_folder, write_plan
 from ffmservice.cli.planning import numbers, pairs
 from ffmservice.cli.remote import ServerFlag, connect
-from ffmservice.cli.terminal import JsonFlag, OverwriteFlag, print_warnings, progress_bar
+from ffmservice.cli.terminal import JsonFlag, OverwriteFlag, progress_bar
 from ffmservice.core.progress import Progress, part
 
 if TYPE_CHECKING:
     from ffmservice.geometry.case import Case
-    from ffmservice.planning.result import Plan
 
 Many = list[str] | None
 TOPICS = {
@@ -206,19 +205,6 @@ def command(
 
         return read_case(inputs, choices, sensitivity=sensitivity, masks=masks, progress=progress)
 
-    def make(progress: Progress) -> "Plan":
-        from ffmservice.core.compiling import prepare_loading
-        from ffmservice.planning.planner import can_reuse, plan_schedule
-        from ffmservice.planning.storage import stored_transport
-
-        prepare_loading()
-        kept = stored_transport(reuse or out)  # without --overwrite, there is no plan in `out`
-        case = await_case(part(progress, 0, 0.15))
-        kept = kept if kept and can_reuse(kept, case, wanted) else None
-        if reuse and not kept:
-            print_warnings([f"{reuse} holds no plan of this case, ROI and scan to reuse."])
-        return plan_schedule(lambda: case, wanted, part(progress, 0.15, 1), kept)
-
     if server:
         with progress_bar() as progress, connect(server) as client:
             with plan_folder(out, overwrite) as staging:
@@ -233,9 +219,9 @@ def command(
 
             add_rtdose(load_plan(out), out)
     else:
-        import ffmservice.core.kernels  # noqa: F401 - both processes need it
-        from ffmservice.cli.aside import started_aside
+        from ffmservice.cli.local_plan import started_plan
 
-        with started_aside(read) as await_case:
+        # Without --overwrite, there is no plan in `out`.
+        with started_plan(read, wanted, reuse or out, asked=bool(reuse)) as make:
             write_plan(make, out, overwrite, rtdose)
     print_plan(json.loads((out / "summary.json").read_bytes()), out, as_json)

@@ -9,8 +9,9 @@ A barrier keeps the hardware's limits at every step. The others, which a start m
 may clash, get an augmented Lagrangian. Each inner step is Gauss-Newton's.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ffmservice.core.errors import InfeasibleError
 from ffmservice.core.progress import Progress, silent
 from ffmservice.design.controls.motion import Barrier, Motion
 from ffmservice.design.controls.newton import Jacobian, solve_newton
-from ffmservice.design.controls.terms import Filtering, LevelTable, Term
+from ffmservice.design.controls.terms import Bend, Filtering, LevelTable, Term
 
 HARDWARE = "the range and speed of the tube and the device"
 
@@ -47,10 +48,10 @@ class Modulator:
 class _Point:
     path: Array
     beam: Filtering
-    shares: list[Array]
-    """Each cell's share of each sum, the objective first."""
-    coupled_shares: dict[int, tuple[Array, Array]]
-    """The same for a sum's coupled part: by the cell that suffers it, and by the one that sends."""
+    shares: list[list[tuple[Array, Array]]]
+    """Each cell's share of each sum, the objective first, as values and a factor for each view.
+
+    A coupled part adds two: by the cell that suffers it, and by the one that sends."""
     log_sums: Array
     log_cells: list[Array]
     slacks: Array
@@ -64,9 +65,18 @@ def best_path(
     start: Array,
     warm: bool = False,
     progress: Progress = silent,
+    stride: int = 1,
 ) -> Array:
-    """The path [views, 1 + axes] found from `start`, which need not keep any limit."""
-    search = _Search(modulator, [objective, *sum_limits], cell_limits, start, warm)
+    """The path [views, 1 + axes] found from `start`, which need not keep any limit.
+
+    With a `stride`, only one view in so many is looked at, and the path runs straight between
+    those. It then keeps the hardware's limits, and the others only roughly.
+    """
+    sums = [objective, *sum_limits]
+    if 1 < stride < len(start):
+        with contextlib.suppress(InfeasibleError):  # only all the views can tell
+            return _rough_path(modulator, sums, cell_limits, start, warm, progress, stride)
+    search = _Search(modulator, sums, cell_limits, start, warm)
     for stage in range(_MOST_STAGES):
         for _ in range(_MOST_STEPS):
             progress("Optimising the controls", stage / _MOST_STAGES)
@@ -84,6 +94,25 @@ def best_path(
         f"No schedule meets these together: {'; '.join(names)}. Relax one of them.",
         constraints="; ".join(names),
     )
+
+
+def _rough_path(
+    modulator: Modulator,
+    sums: Sequence[Term],
+    cell_limits: Sequence[Term],
+    start: Array,
+    warm: bool,
+    progress: Progress,
+    stride: int,
+) -> Array:
+    frames = modulator.motion.frames
+    views = np.linspace(0, len(frames) - 1, len(frames) // stride + 1).round().astype(int)
+    weights = np.diff(np.r_[-0.5, (views[1:] + views[:-1]) / 2, len(frames) - 0.5])
+    objective, *limits = (term.thinned(views, weights) for term in sums)
+    cell_limits = [term.thinned(views, None) for term in cell_limits]
+    modulator = replace(modulator, motion=replace(modulator.motion, frames=frames[views]))
+    path = best_path(modulator, objective, limits, cell_limits, start[views], warm, progress)
+    return np.stack([np.interp(frames, frames[views], each) for each in path.T], axis=1)
 
 
 class _Search:
@@ -106,7 +135,7 @@ class _Search:
         self.sum_multipliers = np.zeros(len(sums))
         self.sum_multipliers[:2] = 1.0  # noise × dose is nearly constant
         self.cell_multipliers = [np.zeros_like(values) for values in self.point.log_cells]
-        views, cells_per_view = self.point.shares[0].shape
+        views, cells_per_view = self.point.beam.hardness.shape
         self._cell_scale = 0.3 / (views * np.sqrt(cells_per_view))
         self._last_violation = np.inf
 
@@ -173,23 +202,21 @@ class _Search:
     def _at(self, path: Array) -> _Point:
         beam = self.modulator.table.at(self.modulator.levels(path[:, 1:]))
         log_exposure = np.log(path[:, 0])
-        values = [np.exp(term.log_values(log_exposure, beam)) for term in self.sums]
-        totals = np.array([cells.sum() for cells in values])
-        coupled_shares = {}
-        for index, term in enumerate(self.sums):
+        shares, totals = [], []
+        for term in self.sums:
+            parts = [(term.values(log_exposure, beam), np.ones(len(path)))]
+            total = parts[0][0].sum()
             if part := term.coupled:
-                own, sent = (
-                    np.exp(each.log_values(log_exposure, beam)) for each in (part.term, part.source)
-                )
-                suffered = own * (part.fixed + sent.sum(axis=1))[:, None]
-                totals[index] += suffered.sum()
-                sent *= own.sum(axis=1, keepdims=True) / totals[index]
-                coupled_shares[index] = suffered / totals[index], sent
+                own, sent = (each.values(log_exposure, beam) for each in (part.term, part.source))
+                suffering, sending = own.sum(axis=1), part.fixed + sent.sum(axis=1)
+                parts += [(own, sending), (sent, suffering)]
+                total += suffering @ sending
+            shares.append([(values, factors / total) for values, factors in parts])
+            totals.append(total)
         return _Point(
             path,
             beam,
-            [cells / total for cells, total in zip(values, totals, strict=True)],
-            coupled_shares,
+            shares,
             np.log(totals) / self.powers,
             [term.log_values(log_exposure, beam) for term in self.cells],
             self.barrier.slacks(path),
@@ -213,42 +240,33 @@ class _Search:
     def _model(self, point: _Point) -> tuple[Array, list[Array], Array]:
         """The blocks, dense rows and gradient of the merit, without the barrier."""
         jacobian = self.modulator.jacobian(point.path[:, 1:])
-        by_exposure, mixed, by_level = np.zeros((3, *point.shares[0].shape))
+        shape = point.beam.hardness.shape
+        curvature = np.zeros(shape[0]), np.zeros(shape), np.zeros(shape)
         gradient, dense_rows, crosses = np.zeros_like(point.path), [], []
 
-        def add(term: Term, force: Array, curvature: Array) -> Array:
-            slopes = term.log_slopes(point.beam)
-            by_exposure[...] += term.power**2 * curvature
-            curvature = curvature * slopes
-            mixed[...] += term.power * curvature
-            by_level[...] += curvature * slopes
-            return np.c_[term.power * force.sum(axis=1), jacobian.to_controls(force * slopes)]
+        def pull(term: Term, forces: Array, factors: Array, bend: Bend) -> Array:
+            return jacobian.to_path(*term.pull(point.beam, forces, factors, bend, curvature))
 
         sum_forces, cell_forces = self._forces(point)
         for index in np.flatnonzero(sum_forces).tolist():
-            shares = point.shares[index] / self.powers[index]
-            row = add(self.sums[index], shares, sum_forces[index] * shares)
-            if part := self.sums[index].coupled:
-                suffered, sent = (each / self.powers[index] for each in point.coupled_shares[index])
-                own = add(part.term, suffered, sum_forces[index] * suffered)
-                source = add(part.source, sent, sum_forces[index] * sent)
-                row = row + own + source
-                weights = sum_forces[index] / np.maximum(suffered.sum(axis=1), 1e-300)
-                crosses.append((weights[:, None] * own)[:, :, None] * source[:, None])
-            gradient += sum_forces[index] * row
+            whole, force, power = self.sums[index], sum_forces[index], self.powers[index]
+            part, shares = whole.coupled, point.shares[index]
+            terms = [whole, part.term, part.source] if part else [whole]
+            rows = [
+                pull(term, values, factors / power, (force, 0.0))
+                for term, (values, factors) in zip(terms, shares, strict=True)
+            ]
+            if part:
+                suffered = np.maximum(rows[1][:, :1] / part.term.power, 1e-300)
+                crosses.append((force / suffered * rows[1], rows[2]))
+            gradient += force * (row := sum(rows))
             if index:
                 dense_rows.append(np.sqrt(self.stiffness) * row)
-        for term, force in zip(self.cells, cell_forces, strict=True):
-            if force.any():
-                gradient += add(term, force, self.stiffness * self._cell_scale * (force > 0))
-        views, size = point.path.shape
-        blocks = np.empty((views, size, size))
-        blocks[:, 0, 0] = by_exposure.sum(axis=1)
-        blocks[:, 1:, 0] = blocks[:, 0, 1:] = jacobian.to_controls(mixed)
-        blocks[:, 1:, 1:] = jacobian.blocks(by_level)
-        for cross in crosses:
-            blocks += cross + cross.transpose(0, 2, 1)
-        return blocks, dense_rows, gradient
+        for term, forces in zip(self.cells, cell_forces, strict=True):
+            if forces.any():
+                bend = 0.0, self.stiffness * self._cell_scale
+                gradient += pull(term, forces, np.ones(shape[0]), bend)
+        return jacobian.blocks(curvature, crosses), dense_rows, gradient
 
 
 def _spans(motion: Motion) -> Array:

@@ -7,13 +7,19 @@ logarithm of the exposure and in the level, so the whole problem is nearly conve
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ffmservice.core.arrays import Array
+from ffmservice.design.controls import cells
 
 _TINY = 1e-37
+
+Bend = tuple[float, float]
+"""A cell's curvature by a term's logarithm: this times its force, plus that if it has any."""
+Curvature = tuple[Array, Array, Array]
+"""By the log exposure [views]; by that and a level, and by a level twice [views, cells]."""
 
 
 def hardness_nodes(count: int) -> Array:
@@ -57,17 +63,10 @@ class LevelTable:
     def at(self, levels: Array) -> Filtering:
         low, high = self.level_range
         per_level = (len(self.hardness) - 1) / (high - low) if high > low else 0.0
-        position = (levels - low) * per_level
-        below = np.clip(position.astype(np.intp), 0, len(self.hardness) - 2)
-        position -= below
-        photons_step, hardness_step = np.diff(self.log_photons), np.diff(self.hardness)
-        photons_step, hardness_step = photons_step[below], hardness_step[below]
-        return Filtering(
-            self.log_photons[below] + position * photons_step,
-            photons_step * per_level,
-            self.hardness[below] + position * hardness_step,
-            hardness_step * per_level,
-        )
+        found = np.empty((4, np.size(levels)))
+        flat = np.ascontiguousarray(levels, float).reshape(-1)
+        cells.look_up(self.log_photons, self.hardness, float(low), per_level, flat, found)
+        return Filtering(*found.reshape(4, *np.shape(levels)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,19 +83,47 @@ class Term:
     """A further part of the sum."""
 
     def log_values(self, log_exposure: Array, beam: Filtering) -> Array:
-        passed = log_exposure[:, None] + beam.log_photons * self.filtered
-        return self.power * passed + horner(self.coefficients, beam.hardness)
+        return self._evaluated(log_exposure, beam, False)
 
-    def log_slopes(self, beam: Filtering) -> Array:
-        """Of `log_values`, by the level. By the logarithm of the exposure it is `power`."""
-        slopes = self.power * self.filtered * beam.log_photons_slope
-        if len(self.coefficients) == 1:
-            return slopes
-        return slopes + horner(self._derivative, beam.hardness) * beam.hardness_slope
+    def values(self, log_exposure: Array, beam: Filtering) -> Array:
+        return self._evaluated(log_exposure, beam, True)
+
+    def pull(
+        self, beam: Filtering, forces: Array, factors: Array, bend: Bend, into: Curvature
+    ) -> tuple[Array, Array]:
+        """The slope of Σ force × `log_values`: by each view's log exposure, and by each level.
+
+        A cell's force is `forces` times its view's factor. Its curvature is added `into`.
+        """
+        by_exposure, by_level = np.empty(len(forces)), np.empty(forces.shape)
+        state = beam.log_photons_slope, beam.hardness, beam.hardness_slope
+        powers = float(self.power), float(self.power * self.filtered)
+        cells.add_slopes(
+            self._single, powers, state, forces, factors, bend, into, by_exposure, by_level
+        )
+        return by_exposure, by_level
+
+    def thinned(self, views: Array, weights: Array | None) -> "Term":
+        """In some views only. In a sum, each stands for its weight in views."""
+        coefficients, part = self.coefficients[:, views], self.coupled
+        if weights is not None:
+            coefficients[-1] += np.log(weights)[:, None]
+        if part:
+            own, source = part.term.thinned(views, weights), part.source.thinned(views, None)
+            part = Coupled(own, source, part.fixed[views])
+        return replace(self, coefficients=coefficients, coupled=part)
+
+    def _evaluated(self, log_exposure: Array, beam: Filtering, exponential: bool) -> Array:
+        found = np.empty(beam.hardness.shape)
+        powers = float(self.power), float(self.power * self.filtered)
+        cells.evaluate(
+            self._single, powers, log_exposure, beam.log_photons, beam.hardness, exponential, found
+        )
+        return found
 
     @functools.cached_property
-    def _derivative(self) -> Array:
-        return self.coefficients[:-1] * np.arange(len(self.coefficients) - 1, 0, -1)[:, None, None]
+    def _single(self) -> Array:
+        return np.ascontiguousarray(self.coefficients, np.float32)
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,31 +24,19 @@ class Directions:
     """A projector, split by the direction of its rays within a slice."""
 
     def __init__(self, grid: Grid, geometry: ScanGeometry) -> None:
-        self._grid = grid
-        rays = (geometry.column_points_mm() - geometry.source_mm[:, None]) @ self._grid.axes[1:].T
-        shares = _direction_shares(np.arctan2(rays[..., 0], rays[..., 1])).astype(np.float32)
-        self._shape, self._parts = geometry.shape, {}
-        for direction in range(_DIRECTIONS):
-            views = np.flatnonzero(shares[..., direction].any(axis=1))
-            if len(views):
-                part = Projector(self._grid, geometry.of_views(views))
-                self._parts[direction] = views, shares[views, None, :, direction], part
+        self._projector = Projector(grid, geometry)
+        rays = (geometry.column_points_mm() - geometry.source_mm[:, None]) @ grid.axes[1:].T
+        self._places = np.arctan2(rays[..., 0], rays[..., 1]) / np.pi * _DIRECTIONS
 
     def adjoint(self, sinogram: Array) -> Array:
         """[directions, voxels]. Its sum over the directions is the projector's adjoint."""
-        parts = np.zeros((_DIRECTIONS, np.prod(self._grid.shape)), np.float32)
-        for direction, (views, shares, projector) in self._parts.items():
-            parts[direction] = projector.adjoint(sinogram[views] * shares).ravel()
-        return parts
+        parts = self._projector.adjoint_mixed(sinogram, self._places, _DIRECTIONS)
+        return parts.reshape(_DIRECTIONS, -1)
 
     def forward(self, parts: Array) -> Array:
         """The transpose of `adjoint`."""
-        sinogram = np.zeros(self._shape, np.float32)
-        for direction, (views, shares, projector) in self._parts.items():
-            sinogram[views] += shares * projector.forward(
-                parts[direction].reshape(self._grid.shape)
-            )
-        return sinogram
+        volumes = parts.reshape(_DIRECTIONS, *self._projector.grid.shape)
+        return self._projector.forward_mixed(volumes, self._places)
 
 
 def combine(parts: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Which rays measure the same line."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -74,22 +75,28 @@ def _partners(geometry: ScanGeometry) -> Iterator[tuple[Array, Array, Array, Arr
     elif not circle:
         repeats = [k * views_per_turn for k in range(-turns, turns + 1) if k]
         lines += [(np.full(own_view.shape, later), own_column) for later in repeats]
+    yield np.zeros(0, int), np.zeros(0, int), np.zeros(0, int), np.zeros(0)  # there may be none
     for later, column_at in lines:
-        for view, view_share in _neighbours(own_view + later):
-            for column, column_share in _neighbours(np.broadcast_to(column_at, own_view.shape)):
-                for row_shift, row_share in _neighbours(-later * rows_per_view):
-                    partner = view % views if closed else view
-                    share = view_share * column_share * row_share
-                    found = (share > 1e-9) & (np.abs(row_shift) < rows)
-                    found &= (partner >= 0) & (partner < views) & (column >= 0) & (column < columns)
-                    yield (
-                        np.flatnonzero(found),
-                        (partner * columns + column)[found],
-                        row_shift[found],
-                        share[found],
-                    )
+        at_columns = [
+            (column, share * ((column >= 0) & (column < columns)))
+            for column, share in _neighbours(column_at)
+        ]
+        at_rows = [
+            (shift, share * (np.abs(shift) < rows))
+            for shift, share in _neighbours(-later * rows_per_view)
+        ]
+        at_rows = [each for each in at_rows if each[1].any()]
+        for view, view_share in _neighbours(own_view + later) if at_rows else ():
+            partner = view % views if closed else view
+            view_share = view_share * ((partner >= 0) & (partner < views))
+            for (column, across), (row_shift, along) in itertools.product(at_columns, at_rows):
+                share = view_share * across * along
+                found = share > 1e-9
+                partners = (partner * columns + column)[found]
+                yield np.flatnonzero(found), partners, row_shift[found], share[found]
 
 
 def _neighbours(position: Array) -> list[tuple[Array, Array]]:
     below = np.floor(position)
-    return [(below.astype(int), 1 - (position - below)), (below.astype(int) + 1, position - below)]
+    index, fraction = below.astype(int), position - below
+    return [(index, 1 - fraction), (index + 1, fraction)]

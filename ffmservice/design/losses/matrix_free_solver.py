@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress
+from ffmservice.core.threads import one_blas_thread
 from ffmservice.projection.projector import Projector
 
 MOST_STEPS = 300

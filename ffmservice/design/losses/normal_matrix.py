@@ -7,7 +7,8 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.kernels import in_parallel, kernel
+from ffmservice.core.kernels import kernel
+from ffmservice.core.threads import in_parallel
 
 _DENSE_SHARE = 0.2
 """Above this share of nonzeros, BLAS beats the sparse loops."""

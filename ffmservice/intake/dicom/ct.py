@@ -10,8 +10,8 @@ from pydicom.dataset import Dataset
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
-from ffmservice.core.kernels import in_parallel
 from ffmservice.core.progress import Progress, silent
+from ffmservice.core.threads import in_parallel
 from ffmservice.core.warnings import CodedWarning
 from ffmservice.geometry.case import AIR_HU
 from ffmservice.geometry.grid import Volume

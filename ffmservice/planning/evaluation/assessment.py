@@ -1,7 +1,7 @@
 """What a scan achieves: the contents of summary.json and fields.npz."""
 
 import math
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.background import in_background
-from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress, part
+from ffmservice.core.threads import in_turn, one_blas_thread
 from ffmservice.core.warnings import code_of
 from ffmservice.design.losses.fast import FastLoss
 from ffmservice.devices.program import Program, protocol_program
@@ -74,34 +73,26 @@ def assess(
         "protocol": model.beam.protocol,
         "uniform": model.dose.scaled_to(model.beam.uniform, cost_msv),
     }
-    # Tracing the dose frees the interpreter, so it runs beside the baselines' optimisation.
-    tracer = ThreadPoolExecutor(1)
-    try:
-        tracing = {
-            name: tracer.submit(
-                model.dose.joules if name == "plan" else model.dose.steady_joules, each
-            )
-            for name, each in scans.items()
-        }
-        shipped = model.shipped
-        tracing["shipped"] = (
-            tracing["protocol"] if shipped is model else tracer.submit(_shipped_joules, shipped)
-        )
-        still = in_background(lambda: still_filter(model, scan))
-        by_kind = _gains(model, scan, refinement, part(progress, 0, 0.8))
+    shipped = model.shipped
+    # Tracing frees the interpreter, so it runs beside the baselines' optimisation.
+    with in_turn() as aside:
+        if shipped is not model:
+            shipped_joules = aside(lambda: _shipped_joules(shipped))
+        by_kind = {reconstruction: _gains(model, scan, refinement, part(progress, 0, 0.6))}
         gains, engine = by_kind[reconstruction], fast_engine(model, reconstruction)
         scans["conventional"] = model.dose.scaled_to(gains.conventional.beamlets, cost_msv)
-        tracing["conventional"] = tracer.submit(model.dose.joules, scans["conventional"])
+        tracing = aside(lambda: model.dose.joules_of(scans))
+        other: Reconstruction = "statistical" if reconstruction == "stock" else "stock"
+        by_kind[other] = fast_gains(model, scan, other, part(progress, 0.6, 0.8))
         ideal = ideal_gain(
             model, gains.conventional.beamlets, cost_msv, engine, part(progress, 0.8, 0.9)
         )
+        still = aside(lambda: still_filter(model, scan))
         bound = bound_gain(model, beamlets, scans["conventional"], refinement)
-        jobs: list[Future[Any]] = [*tracing.values(), still]
-        while wait(jobs, _CANCEL_CHECK_S).not_done:
+        while wait([still], _CANCEL_CHECK_S).not_done:
             progress("Adding up the organ doses", 0.9)
-        joules = {name: job.result() for name, job in tracing.items()}
-    finally:
-        tracer.shutdown(cancel_futures=True)
+    joules = tracing.result()
+    joules["shipped"] = joules["protocol"] if shipped is model else shipped_joules.result()
     progress("Comparing with the shipped protocol", 0.92)
     steps = dose_steps(model, scan, scans["conventional"], still.result())
     progress("Writing the summary", 0.95)
@@ -123,7 +114,7 @@ def assess(
         "saving": 1 - 1 / gain,
         "gain_method": _METHODS["refined" if refinement else reconstruction],
         "reconstruction": reconstruction,
-        "gain_by_reconstruction": {kind: each.over for kind, each in by_kind.items()}
+        "gain_by_reconstruction": {kind: by_kind[kind].over for kind in _RECONSTRUCTIONS}
         | {reconstruction: gain_over},
         "bone_gain": bone_gain(beamlets, scans["conventional"], loss),
         "ideal_gain": ideal,
@@ -183,22 +174,16 @@ def assess(
 
 def _gains(
     model: ScanModel, scan: RoundedScan, refinement: Refinement | None, progress: Progress
-) -> dict[Reconstruction, Gains]:
-    """Under each reconstruction, against the conventional scan that is best for it."""
-    share = 0.02 if refinement else 0.5
-    by_kind = {
-        kind: fast_gains(model, scan, kind, part(progress, start, start + share))
-        for kind, start in zip(_RECONSTRUCTIONS, (0, share), strict=True)
-    }
-    if refinement:
-        report = part(progress, 2 * share, 1)
-        by_kind["statistical"] = probed_gains(model, refinement, by_kind["statistical"], report)
-    return by_kind
+) -> Gains:
+    """Under the planned reconstruction, against the conventional scan that is best for it."""
+    share = 0.04 if refinement else 1.0
+    fast = fast_gains(model, scan, model.options.planned_reconstruction, part(progress, 0, share))
+    return probed_gains(model, refinement, fast, part(progress, share, 1)) if refinement else fast
 
 
 def _shipped_joules(shipped: ScanModel) -> Array:
-    _ = shipped.dose.effective_msv
-    return shipped.dose.steady_joules(shipped.beam.protocol)
+    _ = shipped.dose.effective_msv, shipped.image.roi_loss
+    return shipped.dose.joules(shipped.beam.protocol)
 
 
 def _scan_record(model: ScanModel, beamlets: Beamlets, joules: Array) -> dict[str, Any]:

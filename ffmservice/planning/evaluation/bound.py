@@ -10,7 +10,7 @@ import numpy as np
 from ffmservice.core.arrays import Array
 from ffmservice.design.bins.alternating import minimise
 from ffmservice.design.bins.feasible import FeasibleSet, LinearLimit
-from ffmservice.design.controls.terms import log_polynomial
+from ffmservice.design.controls.terms import hardness_nodes
 from ffmservice.design.losses.loss import Loss
 from ffmservice.planning.model.response import Beamlets
 from ffmservice.planning.model.scan_model import ScanModel
@@ -19,6 +19,9 @@ _STEPS = 7
 _LEVELS = 17
 _DAMPING = 0.5
 _TINY = 1e-30
+_LEAST = 1e-15
+_AT_ONCE = 4096
+"""Bins whose levels fit in the cache."""
 
 
 def least_stock_loss(model: ScanModel, like: Beamlets) -> float:
@@ -32,40 +35,58 @@ def least_stock_loss(model: ScanModel, like: Beamlets) -> float:
     demand = score.slope * like.information**2
     used = demand > 1e-9 * demand.max()  # leaving out the others' noise and scatter only lowers it
     demand, most = demand[used], model.beam.full_fluence[used]
-    # The search runs on the hardness nodes, and only its last step on all the levels.
     at_nodes = [like.response.dose_at_nodes(model.dose.cost_msv), noise.rho_at_nodes]
     at_nodes += [noise.variance_at_nodes, noise.sent_at_nodes] if like.excess else []
-    tables = [np.maximum(each[:, used], _TINY).astype(float) for each in at_nodes]
+    logs = np.zeros((4, len(at_nodes[0]), len(demand)), np.float32)
+    logs[: len(at_nodes)] = np.log([np.maximum(each[:, used], _TINY) for each in at_nodes])
+    logs[2] += logs[1]  # the squared signal
+    # For single precision, the units are a bin's mean loss and dose, and its most fluence.
+    unit, log_most = score.loss / len(demand), np.log(most)
+    logs[0] += np.log(most * len(demand) / dose_msv)
+    logs[1] = np.log(demand / most / unit) - logs[1]
     tangent = np.zeros((2, len(demand)))
     if like.excess:
         signal = like.primary_information() / like.excess.per_variance
         tangent = np.log([np.maximum(each[used], _TINY) for each in (signal, like.excess.sent)])
+        logs[2:] += np.outer((2, 1), log_most)[:, None]
 
-    price = score.loss / dose_msv
+    price = 1.0
     for step in range(_STEPS):
-        if step in (0, _STEPS - 1):
-            costs, rho, *others = map(_at_levels, tables) if step else tables
-            quantum, logs = demand / rho, np.zeros((2, *rho.shape))
-            if like.excess:  # of the squared signal and of the scatter sent, for one photon
-                logs = np.log([rho * others[0], others[1]])
-        suffered, sent = _background_parts(like, used, demand, np.exp(tangent))
-        slope, priced = sent - 2 * suffered, price * costs + _TINY * price
-        root = np.sqrt(slope**2 + 4 * priced * quantum)
-        fluence = np.where(
-            slope > 0, 2 * quantum / (root + abs(slope)), (root - slope) / 2 / priced
+        # The search runs on the hardness nodes, and only its last step on all the levels.
+        levels = _to_levels(logs.shape[1]) if step == _STEPS - 1 else np.eye(logs.shape[1])
+        suffered, sent = np.divide(_background_parts(like, used, demand, np.exp(tangent)), unit)
+        weights = np.array([suffered, sent], np.float32)
+        values, costs, *found = np.concatenate(
+            [
+                _least_in_bins(levels.astype(np.float32) @ logs[..., some], weights[:, some], price)
+                for some in (slice(at, at + _AT_ONCE) for at in range(0, len(demand), _AT_ONCE))
+            ],
+            axis=1,
+            dtype=float,
         )
-        log_fluence = np.log(fluence := np.minimum(fluence, most))
-        values = quantum / fluence + priced * fluence + slope * log_fluence
-        values += sent * logs[1] - suffered * logs[0]
-        pick = values.argmin(axis=0), np.arange(len(demand))
         constant = suffered @ (1 + tangent[0]) - sent @ tangent[1]
-        bound = float(values[pick].sum() + constant) - price * dose_msv
-        found = np.outer((2, 1), log_fluence[pick]) + logs[:, *pick]
+        bound = unit * (float(values.sum() + constant) - price * len(demand))
         tangent += _DAMPING * (found - tangent) * bool(like.excess)
-        price *= np.clip(costs[pick] @ fluence[pick] / dose_msv, 0.5, 2) ** (
-            1 if like.excess else 2
-        )
+        price *= float(np.clip(costs.mean(), 0.5, 2)) ** (1 if like.excess else 2)
     return max(bound, _TINY)
+
+
+def _least_in_bins(logs: Array, weights: Array, price: float) -> Array:
+    """Each bin's least cost, and there its dose and the logarithms of its signal and scatter.
+
+    `logs` is [4, levels, bins]: dose, quantum loss, squared signal and scatter, at full fluence.
+    `weights` holds the loss that the background causes in a bin, and that the bin's scatter causes.
+    """
+    (suffered, sent), (doses, quantum) = weights, np.exp(logs[:2])
+    slope, priced = sent - 2 * suffered, price * doses + _LEAST
+    wide = np.sqrt(slope**2 + 4 * priced * quantum) + abs(slope) + _LEAST
+    fluence = np.clip(np.where(slope > 0, 2 * quantum / wide, wide / 2 / priced), _TINY, 1)
+    log_fluence = np.log(fluence)
+    values = quantum / fluence + priced * fluence + slope * log_fluence
+    values += sent * logs[3] - suffered * logs[2]
+    pick = values.argmin(axis=0), np.arange(len(sent))
+    found = logs[2][pick] + 2 * log_fluence[pick], logs[3][pick] + log_fluence[pick]
+    return np.array([values[pick], doses[pick] * fluence[pick], *found])
 
 
 def least_loss(model: ScanModel, like: Beamlets, loss: Loss, steps: int) -> float:
@@ -79,10 +100,14 @@ def least_loss(model: ScanModel, like: Beamlets, loss: Loss, steps: int) -> floa
 
 
 def _at_levels(at_nodes: Array) -> Array:
-    if len(at_nodes) == 1:
-        return at_nodes.astype(float)
-    powers = np.vander(np.linspace(-1, 1, _LEVELS), len(at_nodes))
-    return np.exp(np.tensordot(powers, log_polynomial(at_nodes), axes=1))
+    logs = np.log(np.maximum(at_nodes, _TINY), dtype=float)
+    return np.exp(np.tensordot(_to_levels(len(at_nodes)), logs, axes=1))
+
+
+def _to_levels(nodes: int) -> Array:
+    """[levels, nodes]: the polynomial through the hardness nodes."""
+    powers = np.vander(np.linspace(-1, 1, _LEVELS if nodes > 1 else 1), nodes)
+    return powers @ np.linalg.inv(np.vander(hardness_nodes(nodes)))
 
 
 def _background_parts(

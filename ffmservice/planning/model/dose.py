@@ -1,7 +1,7 @@
 """The dose of a scan: the cost c of one photon in each bin, and the energy that it leaves."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -13,10 +13,6 @@ from ffmservice.planning.model.anatomy import MILLI
 from ffmservice.planning.model.beam import BeamModel
 from ffmservice.planning.model.response import Beamlets
 from ffmservice.planning.model.transport import PatientTransport
-
-_STEADY_VIEWS = 48
-_HELIX_VIEWS = 16.4
-"""For each further turn. They fall between those of the turn before."""
 
 
 class DoseCosts:
@@ -69,15 +65,10 @@ class DoseCosts:
     def joules(self, beamlets: Beamlets) -> Array:
         return self.engine.deposit(beamlets.by_energy())
 
-    def steady_joules(self, beamlets: Beamlets) -> Array:
-        """From fewer views, which give the organ doses of a beam that is the same in all."""
-        views, rows, columns = self._binning.shape
-        turns = self._acquisition.frame_count / self._acquisition.scanner.protocol.frames
-        fewer = min(views, round(_STEADY_VIEWS * min(turns, 1) + _HELIX_VIEWS * max(turns - 1, 0)))
-        frames = (np.arange(fewer) + 0.5) * self._acquisition.frame_count / fewer - 0.5
-        geometry = self._acquisition.geometry(frames).rebinned(rows, columns)
-        photons = beamlets.by_energy().sum(axis=1, keepdims=True) / fewer
-        return self.engine.moved(geometry).deposit(np.repeat(photons, fewer, axis=1))
+    def joules_of(self, scans: Mapping[str, Beamlets]) -> dict[str, Array]:
+        """For up to four scans, which share the tracing."""
+        maps = self.engine.deposits([each.by_energy() for each in scans.values()])
+        return dict(zip(scans, maps, strict=True))
 
     @property
     def _user_cost(self) -> Array:

@@ -64,3 +64,7 @@ class ScanModel:
             tracing = tracer.submit(lambda: self.dose.effective_msv)
             _ = self.beam.protocol, self.beam.response(device), self.image.fast_loss("stock")
             tracing.result()
+
+    def prepare_steady(self) -> None:
+        """The same for the protocol's own beam, in this thread."""
+        _ = self.dose.effective_msv, self.beam.protocol

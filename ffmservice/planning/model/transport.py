@@ -9,9 +9,10 @@ import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.progress import Progress
+from ffmservice.core.threads import in_background
 from ffmservice.dose.model import DoseModel, build_dose_model
 from ffmservice.geometry.acquisition import Acquisition, Binning
-from ffmservice.geometry.grid import Volume
+from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.geometry.scanner import Detector
 from ffmservice.physics.hounsfield import HounsfieldTable
 from ffmservice.planning.model.anatomy import Anatomy
@@ -61,11 +62,13 @@ class PatientTransport:
         cls, anatomy: Anatomy, acquisition: Acquisition, options: PlanOptions, progress: Progress
     ) -> "PatientTransport":
         binning = design_binning(acquisition, anatomy.hu, options)
-        table = options.table
-        geometry = binning.geometry()
+        geometry, tissue = binning.geometry(), _Tissue(anatomy.hu, options.table)
+        made = cls(anatomy, options.table, binning, lambda: model, tissue)
+        # The simulation leaves a core idle at its start and at its end.
+        beam = in_background(lambda: made._trace_beam(options))
         model = build_dose_model(
             anatomy.hu,
-            table,
+            options.table,
             covering(acquisition, options) or geometry,
             highest_kvp(acquisition.scanner, options),
             scatter=options.scatter,
@@ -73,7 +76,8 @@ class PatientTransport:
             progress=progress,
             effort=_effort(options),
         ).moved(geometry)
-        return cls(anatomy, table, binning, lambda: model)
+        beam.result()
+        return made
 
     def for_scan(self, binning: Binning) -> "PatientTransport":
         """For other rays within the simulated ones."""
@@ -97,8 +101,10 @@ class PatientTransport:
             return build_dose_model(
                 hu, self.table, binning.geometry(), kvp,
                 scatter=options.scatter, seed=options.seed, effort=_BASELINE_EFFORT,
+                like=like,
             )  # fmt: skip
 
+        like = self.dose_model
         key = binning, options.scatter, options.seed
         if not self._baseline or self._baseline[0] != key:
             made = PatientTransport(self.anatomy, self.table, binning, simulate, self._tissue)
@@ -126,6 +132,9 @@ class PatientTransport:
         """The water and the bone along each bin's ray."""
         return self._own_paths_mm if self.is_own(binning.acquisition) else self._projected(binning)
 
+    def _trace_beam(self, options: PlanOptions) -> None:
+        _ = self._own_paths_mm, options.noise_model == "full" and self.scatter_kernel
+
     @functools.cached_property
     def _own_paths_mm(self) -> tuple[Array, ...]:
         return self._projected(self.binning)
@@ -133,6 +142,20 @@ class PatientTransport:
     def _projected(self, binning: Binning) -> tuple[Array, ...]:
         projector = Projector(self.anatomy.hu.grid, binning.geometry())
         return tuple(map(projector.forward, self._tissue.water_and_bone))
+
+
+def get_ready(options: PlanOptions) -> None:
+    """Load the kernels and work out the tables that `simulate` will need, on a small block."""
+    block = Volume(np.zeros((2, 2, 2), np.float32), Grid.centered((2, 2, 2), (20, 20, 20)))
+    geometry = Binning(
+        Acquisition(options.scanner, (0, 0, 0), "HFS", (-5, 5)), (2, 2, 2)
+    ).geometry()
+    kvp = highest_kvp(options.scanner, options)
+    model = build_dose_model(
+        block, options.table, geometry, kvp, scatter=options.scatter, seed=0, effort=1e-3
+    )
+    model.per_photon(block.values)
+    Projector(block.grid, geometry).forward(block.values)
 
 
 def _effort(options: PlanOptions) -> float:

@@ -106,7 +106,7 @@ class BinGroups(ABC):
         self, name: str, values: Array, gather: Callable[..., Array], power: float = 1.0
     ) -> Term:
         cells = gather(values, axis=self._gathered_axes).reshape(*values.shape[:2], -1)
-        return Term(name, log_polynomial(cells.astype(float)), power)
+        return Term(name, log_polynomial(cells.astype(np.float32, copy=False)), power)
 
 
 class MovingGroups(BinGroups):

@@ -27,6 +27,8 @@ from ffmservice.planning.optimise.tube import tube_settings
 _BOLD_POWER = 0.3
 _WORTH_A_ROUND = 1e-3
 _SCATTER_ROUNDS = 2
+_ROUGH_VIEWS, _ROUGH_DEG = 4, 14.0
+"""The longest stride of a rough round."""
 
 
 class ControlDesigner:
@@ -154,16 +156,26 @@ def held_still(model: ScanModel, program: Program, problem: DesignProblem) -> Be
     path[:, 1:] = np.median(path[:, 1:], axis=0)
     path[:, 0] = path[:, 0].mean()
     path[:, 0] *= (problem.budget_msv or 1) / model.dose.spent_msv(cells.beamlets(path))
-    found = _descend(cells, problem, path, silent, warm=False).path
+    found = _descend(cells, problem, path, silent, warm=False, rough=True).path
     assert found is not None
     passed = FrameTransmission(model.binning, model.beam.response(program.device), found[:1, 1:])
-    return passed.beamlets(np.repeat(found[:, 0], model.binning.frames_per_view))
+    unit = passed.beamlets(np.ones(model.acquisition.frame_count))
+    held = HeldGroups(model, unit, np.ones(len(found)))
+    return _descend(held, problem, found[:, :1], silent).beamlets
 
 
 def _descend(
-    cells: BinGroups, problem: DesignProblem, path: Array, progress: Progress, warm: bool = True
+    cells: BinGroups,
+    problem: DesignProblem,
+    path: Array,
+    progress: Progress,
+    warm: bool = True,
+    rough: bool = False,
 ) -> Design:
-    """Bound the loss, minimise the bound, and repeat. `path` itself need not meet the problem."""
+    """Bound the loss, minimise the bound, and repeat. `path` itself need not meet the problem.
+
+    A `rough` design looks at few views, and only comes near the limits.
+    """
     model = cells.model
     sum_limits = cells.sum_limits(problem)
     cell_limits = [cells.cell_limit(bound) for bound in problem.bin_bounds]
@@ -180,7 +192,13 @@ def _descend(
         report = part(progress, index / rounds, (index + 1) / rounds)
         assert best.path is not None
         near = warm or index > 0
-        path = best_path(cells.modulator, objective, limits, cell_limits, best.path, near, report)
+        # The round that only finds where to model the scatter needs few views.
+        few = rough or (index < rounds - problem.rounds and isinstance(cells, MovingGroups))
+        view_deg = np.ptp(model.geometry.angle_deg) / len(path)
+        stride = min(_ROUGH_VIEWS, int(_ROUGH_DEG / view_deg)) if few else 1
+        path = best_path(
+            cells.modulator, objective, limits, cell_limits, best.path, near, report, stride
+        )
         trial = Design(cells.beamlets(path), path)
         if problem.rounds == 1 and index == rounds - 1:
             return trial

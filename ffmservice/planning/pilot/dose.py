@@ -9,7 +9,6 @@ from ffmservice.core.errors import InputError
 from ffmservice.core.warnings import CodedWarning
 from ffmservice.devices.base import Beam
 from ffmservice.devices.registry import create_device
-from ffmservice.dose.model import build_dose_model
 from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.geometry.case import Case
 from ffmservice.geometry.pilot import PilotExposure
@@ -79,6 +78,10 @@ def _as_protocol(exposure: PilotExposure, case: Case, acquisition: Acquisition) 
 def _sieverts(
     exposure: PilotExposure, scanner: Scanner, anatomy: Anatomy, options: PlanOptions
 ) -> float:
+    # These need kernels, which are slow to import, and most cases have no pilot to pay for.
+    from ffmservice.dose.direct import simulate_dose
+    from ffmservice.dose.model import build_dose_model
+
     geometry, weights = exposure.geometry, anatomy.effective_sv_per_j
     assert geometry is not None
     if not options.scatter:
@@ -87,8 +90,6 @@ def _sieverts(
         )
         photons = _photons(exposure, geometry, scanner, model.energies_kev)
         return float(np.sum(photons * model.per_photon(weights), dtype=float))
-    from ffmservice.dose.direct import simulate_dose
-
     # One total needs far fewer histories than the model's map of every beamlet.
     lines_kev = np.geomspace(scanner.protocol.kvp / 7, scanner.protocol.kvp, _LINES)
     photons = _photons(exposure, geometry, scanner, lines_kev)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ffmservice.core.errors import InputError
 from ffmservice.geometry.acquisition import Acquisition
+from ffmservice.geometry.plausibility import check_plausible
 from ffmservice.geometry.scanner import Scanner
 from ffmservice.geometry.views import ScanGeometry
 from ffmservice.planning.options import PlanOptions
@@ -140,3 +141,8 @@ def _in_fan(named: Scanner, name: str, arc_deg: float, frames: int) -> Scanner:
             error.reason, f"The machine's fan {name!r} over {abs(arc_deg):g}° cannot run. {error}"
         ) from error
     return within_stops(scanner)
+
+
+def check_scanners(options: PlanOptions) -> None:
+    for each in (options.scanner, *options.modes, *spectra(options.scanner, options)):
+        check_plausible(each)

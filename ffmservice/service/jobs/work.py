@@ -20,7 +20,9 @@ from ffmservice.intake.pilots.loading import read_pilot
 from ffmservice.intake.reader import read_case
 from ffmservice.planning.departure import departure
 from ffmservice.planning.model.transport import PatientTransport
+from ffmservice.planning.origin import PreparedCase
 from ffmservice.planning.planner import plan_schedule
+from ffmservice.planning.prepare import prepare_case
 from ffmservice.planning.replan import replan
 from ffmservice.planning.result import Plan
 from ffmservice.planning.storage import load_plan, save_plan
@@ -114,12 +116,13 @@ def _perform(job: kinds.Job, out: Path, progress: Progress, early: kinds.Early |
 def _plan(
     job: kinds.PlanJob, out: Path, progress: Progress, early: kinds.Early | None
 ) -> kinds.Planned:
-    def case() -> Case:
-        return _read(job.sources, job, part(progress, 0.0, 0.2))
+    def prepare(report: Progress) -> PreparedCase:
+        case = _read(job.sources, job, part(report, 0, 0.7))
+        return prepare_case(case, job.options, part(report, 0.7, 1))
 
-    planning = part(progress, 0.2, 0.95)
     with reading(job.sources.stored):
-        made = plan_schedule(case, job.options, planning, _patients.get(job.reuse_key))
+        kept = _patients.get(job.reuse_key)
+        made = plan_schedule(prepare, job.options, part(progress, 0, 0.95), kept)
     scheduled = _scheduled(made)
     if early and job.schedule_first:
         early(scheduled)

@@ -9,8 +9,9 @@ import functools
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.kernels import in_parallel, kernel
+from ffmservice.core.kernels import kernel
 from ffmservice.core.progress import Progress, silent
+from ffmservice.core.threads import in_parallel
 from ffmservice.geometry.grid import Grid
 from ffmservice.geometry.views import ScanGeometry
 

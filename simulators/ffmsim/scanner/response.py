@@ -6,7 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.kernels import in_parallel, kernel
+from ffmservice.core.kernels import kernel
+from ffmservice.core.threads import in_parallel
 from ffmservice.physics.materials import BONE, WATER
 from ffmsim.scanner.exposure import Exposure
 

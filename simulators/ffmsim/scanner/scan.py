@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.kernels import in_parallel
 from ffmservice.core.progress import Progress, part, silent
 from ffmservice.core.settings import Settings
+from ffmservice.core.threads import in_parallel
 from ffmservice.devices.program import Program
 from ffmservice.geometry.grid import Volume
 from ffmservice.geometry.resampling import resample

@@ -10,8 +10,8 @@ import numpy as np
 from ffmservice import Plan
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
-from ffmservice.core.kernels import one_blas_thread
 from ffmservice.core.progress import Progress, part, silent
+from ffmservice.core.threads import one_blas_thread
 from ffmservice.devices.program import Program
 from ffmservice.export.reconstructor import refined
 from ffmservice.geometry.acquisition import Binning
