@@ -5,11 +5,13 @@ attribute renamed, zlib would do the work as before.
 """
 
 import zipfile
+import zlib
 from typing import IO
 
 from isal import isal_zlib
 
-DeflateError = isal_zlib.error
+ZIP_ERRORS = zipfile.BadZipFile, zlib.error, isal_zlib.error, EOFError, RuntimeError
+"""What a damaged zip raises. The last is for a changed flag or method."""
 _RAW = -isal_zlib.MAX_WBITS
 
 

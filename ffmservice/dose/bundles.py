@@ -100,23 +100,41 @@ class ScatterBundles:
 
     def rays(self, grid: Grid, boxes: Array, random: np.random.Generator) -> tuple[Array, Array]:
         """A random ray's start and direction in patient coordinates, for each flat box index."""
-        angle, offset, height = np.unravel_index(boxes, self.shape)
         within = random.random((3, len(boxes)), np.float32)
+        angle = boxes // math.prod(self.shape[1:])
         turn = ((angle + within[0]) * (2 * np.pi / self.angles[0])).astype(np.float32)
-        cos, sin = np.cos(turn), np.sin(turn)
-        offset_mm = self.offsets_mm[offset] + within[1] * np.diff(self.offsets_mm)[offset]
-        height_mm = self.heights_mm[height] + within[2] * np.diff(self.heights_mm)[height]
-        radius_mm, start, slope, *tilt = self.source
-        run_mm = np.sqrt(np.maximum(radius_mm**2 - offset_mm**2, 1))
-        source_height = start + slope * height_mm
-        rays = np.array([height_mm - source_height, run_mm * cos, run_mm * sin])
-        starts = np.array([source_height, -offset_mm * sin - rays[1], offset_mm * cos - rays[2]])
-        lift_mm = np.array(tilt) @ starts[1:]
-        starts[0] += lift_mm
-        rays[0] -= lift_mm
-        starts[1:] += self.axis_mm[:, None]
-        rays /= np.sqrt(np.einsum("xp,xp->p", rays, rays))
-        return starts.T @ grid.axes, rays.T @ grid.axes
+        found = np.empty((2, len(boxes), 3))
+        edges = self.offsets_mm, self.heights_mm
+        _aim(edges, self.source, self.axis_mm, boxes, within, np.cos(turn), np.sin(turn), found)
+        return found[0] @ grid.axes, found[1] @ grid.axes
+
+
+@kernel
+def _aim(
+    edges_mm: tuple[Array, Array],
+    source: Array,
+    axis_mm: Array,
+    boxes: Array,
+    within: Array,
+    cos: Array,
+    sin: Array,
+    found: Array,
+) -> None:
+    """Fill `found` [2, rays, 3] with starts and directions, along the grid's axes."""
+    offsets, heights = edges_mm
+    radius_mm, start, slope, tilt_y, tilt_x = source[0], source[1], source[2], source[3], source[4]
+    for ray in range(len(boxes)):
+        column, k = divmod(np.uint32(boxes[ray]), np.uint32(len(heights) - 1))
+        j = column % np.uint32(len(offsets) - 1)
+        offset_mm = offsets[j] + within[1, ray] * (offsets[j + 1] - offsets[j])
+        height_mm = heights[k] + within[2, ray] * (heights[k + 1] - heights[k])
+        run_mm = math.sqrt(max(radius_mm**2 - offset_mm**2, 1))
+        y, x = -offset_mm * sin[ray] - run_mm * cos[ray], offset_mm * cos[ray] - run_mm * sin[ray]
+        z = start + slope * height_mm + tilt_y * y + tilt_x * x
+        found[0, ray, 0], found[0, ray, 1], found[0, ray, 2] = z, y + axis_mm[0], x + axis_mm[1]
+        per_mm = 1 / math.sqrt((height_mm - z) ** 2 + run_mm**2)
+        found[1, ray, 0] = (height_mm - z) * per_mm
+        found[1, ray, 1], found[1, ray, 2] = cos[ray] * run_mm * per_mm, sin[ray] * run_mm * per_mm
 
 
 @kernel

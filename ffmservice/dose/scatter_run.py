@@ -8,6 +8,7 @@ from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import kernel
 from ffmservice.core.progress import Progress
 from ffmservice.dose.bundles import ScatterBundles
+from ffmservice.dose.histories import STEP_KEV
 from ffmservice.dose.interactions import absorption_per_mm
 from ffmservice.dose.patient import ContinuedCt
 from ffmservice.dose.scatter import SIMULATED_NODES, ScatterResponse, to_half
@@ -41,14 +42,18 @@ def simulate_scatter(
     progress: Progress,
     effort: float = 1.0,
 ) -> ScatterResponse:
-    """Takes time and space in proportion to `effort`: a larger scan gets coarser boxes."""
+    """Time and space follow `effort`, not the scan: a larger one gets coarser boxes."""
     grid, density = hu.grid, table.densities_g_cm3(hu.values)
     bundles, cells, filled = _layout(hu, density, geometry, effort * _MOST_SHARES)
     energies_kev = np.exp(np.interp(SIMULATED_NODES, range(len(nodes_kev)), np.log(nodes_kev)))
     patient = ContinuedCt(hu, table, float(energies_kev[-1]))
-    column_of_cell = np.full(math.prod(cells.shape), len(filled), np.int32)
+    column_of_cell = np.full(math.prod(cells.shape), len(filled), np.uint16)
     column_of_cell[filled] = range(len(filled))
-    columns = column_of_cell[cells.of_voxels().ravel()]
+    # One look-up gives a voxel's column and its material.
+    media, _, material_of, _ = patient.phantom.voxels
+    materials = material_of[media.ravel()[patient.first_voxel :][: density.size]]
+    voxels = np.stack([column_of_cell[cells.of_voxels().ravel()], materials], axis=1)
+    scored = patient.first_voxel, voxels, patient.phantom.mean_absorbed_kev
 
     # A row of the response is one bundle at one energy.
     nearest = np.rint(bundles.places(grid, geometry)).astype(int).reshape(-1, 3)
@@ -56,10 +61,11 @@ def simulate_scatter(
     use = np.bincount(boxes, minlength=math.prod(bundles.shape)).repeat(len(energies_kev))
     spectrum = np.resize(_TYPICAL_SPECTRUM, len(use))
     care = np.where(use > 0, 1, _MARGIN_EFFORT) * np.sqrt(spectrum)
-    histories = np.ceil(care * (effort * _HISTORIES / care.sum())).astype(int)
+    in_all = _HISTORIES * effort * (1 + effort) / 2  # coarser boxes each need fewer
+    histories = np.ceil(care * (in_all / care.sum())).astype(int)
     weights = np.maximum(use / use.max(), _MARGIN_USE) * spectrum / histories
     row_kev = np.resize(energies_kev, len(use))
-    batches = min(math.ceil(effort * _BATCHES), len(use))
+    batches = min(math.ceil(in_all / _HISTORIES * _BATCHES), len(use))
     shares, sent_kev = np.empty((len(use), len(filled)), np.float16), np.empty(len(use))
 
     def work(batch: int, random: np.random.Generator) -> tuple[Array, Array]:
@@ -69,7 +75,7 @@ def simulate_scatter(
         found = patient.phantom.transport(*rays, row_kev[rows[own]], random)
         absorbed, sent = np.zeros((len(rows), len(filled) + 1), np.float32), np.zeros(len(rows))
         events = found.photon, found.first, found.voxel, found.incident_kev, found.absorbed_kev
-        kept = _tally(events, own, patient.first_voxel, columns, weights[rows], absorbed, sent)
+        kept = _tally(events, own, scored, weights[rows], absorbed, sent)
         sent_kev[rows] = sent
         shares[rows] = to_half(absorbed[:, :-1] / np.maximum(sent, 1e-9, dtype="f4")[:, None])
         return found.voxel[:kept], found.absorbed_kev[:kept]
@@ -95,7 +101,7 @@ def _layout(
         cells = TallyGrid.of_size(hu.grid, _CELL_MM * coarseness)
         filled = np.flatnonzero(cells.sums(density) > _EMPTY_CELL_G_CM3 * cells.voxels_each)
         excess = math.prod(bundles.shape) * len(SIMULATED_NODES) * len(filled) / most_shares
-        if excess <= 1:
+        if excess <= 1 and len(filled) < 2**16:
             return bundles, cells, filled
         coarseness *= max(1.02, excess ** (1 / 6))
 
@@ -104,27 +110,31 @@ def _layout(
 def _tally(
     events: tuple[Array, Array, Array, Array, Array],
     row_of: Array,
-    first_voxel: int,
-    columns: Array,
+    scored: tuple[int, Array, Array],
     weights: Array,
     absorbed: Array,
     sent: Array,
 ) -> int:
     """Add up what each row's first collisions send on, and what its later ones leave in each cell.
 
+    A later one leaves the mean for its energy and material. What it really leaves is mostly a
+    rare photoelectric absorption, which would need more histories.
     The later ones inside the CT move to the front of `events`, as voxels of the CT and weighted
     keV. Returns how many they are.
     """
     photon, first, voxel, incident_kev, absorbed_kev = events
-    kept = 0
+    first_voxel, voxels, mean_kev = scored
+    kept = np.uint64(0)
     for event in range(len(photon)):
-        row, at, kev = row_of[photon[event]], voxel[event] - first_voxel, absorbed_kev[event]
-        sent[row] += first[event] * (incident_kev[event] - kev)
-        counts = (not first[event]) & (at >= 0) & (at < len(columns))
-        absorbed[row, columns[at * counts]] += kev * counts
+        row, at = np.uint64(row_of[np.uint64(photon[event])]), np.uint64(voxel[event] - first_voxel)
+        sent[row] += first[event] * (incident_kev[event] - absorbed_kev[event])
+        counts = np.uint64((not first[event]) & (at < len(voxels)))
+        column, material = voxels[at * counts, 0], voxels[at * counts, 1]
+        kev = mean_kev[material, np.uint64(incident_kev[event] / STEP_KEV + 0.5)]
+        absorbed[row, column] += kev * counts
         voxel[kept], absorbed_kev[kept] = at, kev * weights[row]
         kept += counts
-    return kept
+    return np.int64(kept)  # type: ignore[return-value]
 
 
 def _smoothed(kev: Array, hu: Volume, table: HounsfieldTable, density: Array) -> Array:

@@ -75,6 +75,21 @@ class Phantom:
         chances = [interactions.chances_per_sr(one, energies_kev) for one in self._materials]
         return np.array(chances, np.float32)
 
+    @functools.cached_property
+    def mean_absorbed_kev(self) -> Array:
+        """[materials, energies]: what a collision leaves on average, by the transport's tables."""
+        thresholds, angle_row_of, half_sines, line_kev, line_chances = self.tables
+        kev = np.maximum(np.arange(len(angle_row_of)) * STEP_KEV, LOWEST_KEV)
+        # The loss of a Compton photon is nearly proportional to its energy, within a row.
+        row_kev = _angle_energies_kev(angle_row_of)[:, None]
+        squares = ((half_sines[:, 0, :, 1:] + half_sines[:, 0, :, :-1]) / 2) ** 2
+        lost = (1 - 1 / (1 + 2 * row_kev / interactions.ELECTRON_KEV * squares)).mean(axis=-1)
+        compton_kev = (lost / row_kev.T)[:, angle_row_of] * kev**2
+        emitted_kev = np.einsum("mel,ml->me", np.diff(line_chances, prepend=0), line_kev)
+        photo, compton, _ = np.moveaxis(np.diff(thresholds, prepend=0), -1, 0)
+        mean_kev = (photo * (kev - emitted_kev) + compton * compton_kev) / thresholds[..., 2]
+        return np.asarray(mean_kev, np.float32)
+
     def local(self, points_mm: Array) -> Array:
         """Points in patient coordinates, as mm from the first corner along each index."""
         axes = np.ascontiguousarray(self.grid.axes.T)

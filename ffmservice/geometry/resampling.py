@@ -3,10 +3,9 @@
 import numpy as np
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.threads import in_background
 from ffmservice.geometry.grid import Grid, Volume
 
-_MANY_VOXELS = 4_000_000
+_BAND, _SLICES_AT_ONCE = 16, 4
 
 
 def resample(volume: Volume, grid: Grid, outside: float = 0.0) -> Array:
@@ -28,8 +27,11 @@ def resample(volume: Volume, grid: Grid, outside: float = 0.0) -> Array:
         for source_size in [volume.grid.shape[source]]
     }
     values = volume.values.astype(np.float32, copy=False)
-    planes = _within_slices(values, overlaps[1], overlaps[2])
-    mean = np.tensordot(overlaps[0], planes, axes=1)
+    # A structure fills a small part of the new grid.
+    box = tuple(_span(overlaps[axis].any(axis=1)) for axis in range(3))
+    by_slice, by_row, by_column = (overlaps[axis][box[axis]] for axis in range(3))
+    mean = np.zeros([len(overlaps[axis]) for axis in range(3)], np.float32)
+    mean[box] = np.tensordot(by_slice, _within_slices(values, by_row, by_column), axes=1)
     if outside:
         inside = np.einsum("k,j,i->kji", *(overlaps[axis].sum(axis=1) for axis in range(3)))
         mean += np.float32(outside) * (1 - inside)
@@ -37,19 +39,27 @@ def resample(volume: Volume, grid: Grid, outside: float = 0.0) -> Array:
 
 
 def _within_slices(values: Array, by_row: Array, by_column: Array) -> Array:
-    """Each slice is a product of its own, so sharing them between two cores changes no bit."""
+    """A few new rows come from a few old ones, so the products are taken band by band."""
     planes = np.empty((len(values), len(by_row), len(by_column)), np.float32)
-
-    def fill(start: int, stop: int) -> None:
-        for index in range(start, stop):
-            planes[index] = by_row @ (values[index] @ by_column.T)
-
-    if values.size < _MANY_VOXELS:
-        return np.asarray(by_row @ (values @ by_column.T))
-    first_half = in_background(lambda: fill(0, len(values) // 2))
-    fill(len(values) // 2, len(values))
-    first_half.result()
+    row_bands, column_bands = _bands(by_row), _bands(by_column)
+    for first in range(0, len(values), _SLICES_AT_ONCE):
+        some = slice(first, first + _SLICES_AT_ONCE)
+        rows = np.empty((len(planes[some]), len(by_row), values.shape[2]), np.float32)
+        for new, old in row_bands:
+            np.matmul(by_row[new, old], values[some, old], out=rows[:, new])
+        for new, old in column_bands:
+            planes[some, :, new] = rows[..., old] @ by_column[new, old].T
     return planes
+
+
+def _bands(overlaps: Array) -> list[tuple[slice, slice]]:
+    bands = [slice(first, first + _BAND) for first in range(0, len(overlaps), _BAND)]
+    return [(new, _span(overlaps[new].any(axis=0))) for new in bands]
+
+
+def _span(used: Array) -> slice:
+    at = np.flatnonzero(used)
+    return slice(at[0], at[-1] + 1) if len(at) else slice(0, 0)
 
 
 def _overlaps(size: int, step: float, first: float, source_size: int) -> Array:

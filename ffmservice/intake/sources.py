@@ -5,14 +5,13 @@ import functools
 import io
 import os
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
 from ffmservice.core.errors import InputError
-from ffmservice.core.zips import DeflateError, open_member
+from ffmservice.core.zips import ZIP_ERRORS, open_member
 from ffmservice.intake import limits
 from ffmservice.intake.limits import check_limit
 
@@ -56,14 +55,7 @@ def _access(name: str) -> Iterator[None]:
     except OSError as error:
         reason = error.strerror or error
         raise InputError("FILE_UNREADABLE", f"Cannot read {name}: {reason}.") from error
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        DeflateError,
-        EOFError,
-        RuntimeError,
-        ValueError,
-    ) as error:
+    except (*ZIP_ERRORS, ValueError) as error:
         raise InputError(
             "ZIP_DAMAGED",
             f"Cannot unpack {name}: the zip is damaged or cut short ({error}). Copy it again.",

@@ -2,12 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any
 
 from ffmservice.core.progress import Progress, part, silent
-from ffmservice.core.threads import in_background, one_blas_thread
+from ffmservice.core.threads import one_blas_thread
 from ffmservice.devices.registry import create_device
 from ffmservice.export.schedule import to_schedule
 from ffmservice.geometry.case import Case
@@ -71,10 +70,12 @@ def plan_schedule(
     options: PlanOptions,
     progress: Progress,
     kept: PatientTransport | None = None,
+    hurried: bool = False,
 ) -> Plan:
     """`plan`, up to the schedule. The summary is worked out when it is first asked for.
 
     `can_reuse` must hold for `kept`. With it, `prepare` is called only if it is needed.
+    If `hurried`, no work for the summary starts beside the design.
     """
     create_device(options.device, options.scanner, options.device_settings)  # fail early
     share = 0.1 if options.refine or options.searches else 0.5
@@ -83,7 +84,7 @@ def plan_schedule(
     else:
         prepared = prepare(part(progress, 0, share / 2))
         model = _simulated_model(prepared, options, part(progress, share / 2, share))
-    return _designed(model, part(progress, share, 1))
+    return _designed(model, part(progress, share, 1), hurried)
 
 
 def build_model(case: Case, options: PlanOptions, progress: Progress = silent) -> ScanModel:
@@ -126,11 +127,10 @@ def plan_model(model: ScanModel, progress: Progress = silent) -> Plan:
 
 
 @one_blas_thread()
-def _designed(model: ScanModel, progress: Progress) -> Plan:
+def _designed(model: ScanModel, progress: Progress, hurried: bool = False) -> Plan:
     options = model.options
     designed = 0.1 if options.refine else 0.7
     search: dict[str, Any] | None = None
-    shipped: Future[None] | None = None
     if options.searches:
         model, scan, search = search_protocol(model, fast_scan, part(progress, 0, designed))
     else:
@@ -138,8 +138,8 @@ def _designed(model: ScanModel, progress: Progress) -> Plan:
         model.prepare(
             create_device(options.device, model.acquisition.scanner, options.device_settings)
         )
-        # The design keeps one core busy, and the summary will need this.
-        shipped = in_background(lambda: model.shipped.prepare_steady())
+        if not hurried:  # the design keeps one core busy, and the summary will need this
+            _ = model.shipped_joules
         scan = fast_scan(model, part(progress, 0, designed))
     refinement = (
         refined_scan(model, scan, part(progress, designed, 0.7)) if options.refine else None
@@ -149,8 +149,6 @@ def _designed(model: ScanModel, progress: Progress) -> Plan:
     schedule = to_schedule(scan.program, patient, options.couch, reconstruction)
 
     def assessment() -> Assessment:
-        if shipped:
-            shipped.result()
         return assess(model, scan, schedule.digest, part(progress, 0.7, 1), refinement, search)
 
     return Plan(model, schedule, scan.program, lambda: scan.beamlets, assessment)

@@ -4,8 +4,6 @@ import contextlib
 import functools
 import io
 import json
-import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +12,7 @@ import numpy as np
 
 from ffmservice.core.errors import InputError
 from ffmservice.core.npz import write_npz
-from ffmservice.core.zips import DeflateError
+from ffmservice.core.zips import ZIP_ERRORS
 from ffmservice.export.reconstructor import write_reconstructor
 from ffmservice.export.schedule import (
     parse_schedule,
@@ -32,11 +30,7 @@ from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.patient_file import read_patient, start_packing, write_patient
 from ffmservice.planning.result import Plan
 
-# zipfile raises a RuntimeError for a changed flag or method.
-_DAMAGE = (
-    OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error,
-    DeflateError,
-)  # fmt: skip
+_DAMAGE = OSError, ValueError, KeyError, TypeError, *ZIP_ERRORS
 
 
 def save_plan(plan: Plan, folder: Path | str) -> None:

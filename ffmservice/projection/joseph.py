@@ -148,9 +148,8 @@ def trace_pairs(
                 for plane in range(first, stop):
                     x, z = start + plane * slope + 1, z_start + plane * z_slope + 1
                     i, k = int(x), int(z)
-                    near = 2 * (
-                        (pair * rows * width + (plane + 1) * along + i * across) * depth + k
-                    )
+                    line = pair * rows * width + (plane + 1) * along + i * across
+                    near = 2 * (line * depth + k)
                     far, weights = near + 2 * across * depth, below + (z - k) * upward
                     one, other = load_four(volumes, near), load_four(volumes, far)
                     if transpose:

@@ -78,10 +78,8 @@ def add_slopes(
         slopes[:] = 0
         for node in range(degree):
             for cell in range(count):
-                earlier = slopes[cell] * hardness[view, cell]
-                slopes[cell] = earlier + (degree - node) * np.float64(
-                    coefficients[node, view, cell]
-                )
+                own = (degree - node) * np.float64(coefficients[node, view, cell])
+                slopes[cell] = slopes[cell] * hardness[view, cell] + own
         for cell in range(count):
             hardening = slopes[cell] * hardness_slope[view, cell]
             slopes[cell] = hardening + powers[1] * log_photons_slope[view, cell]

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from ffmservice.core.arrays import Array
 
@@ -29,24 +28,24 @@ class Barrier:
     def __init__(self, motion: Motion) -> None:
         self._motion = motion
         views = len(motion.frames)
-        same = sparse.eye_array(views)
-        moves = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(views - 1, views))
-        rate = sparse.diags_array(1 / np.diff(motion.frames)) @ moves
-        rows = (-same, -motion.low), (same, motion.high), (-rate, motion.fall), (rate, motion.rise)
-        self._matrix = sparse.vstack([matrix for matrix, _ in rows], format="csr")
-        self._transpose = self._matrix.T.tocsr()
-        ends = np.concatenate([np.tile(end, (matrix.shape[0], 1)) for matrix, end in rows])
+        self._per_frame = 1 / np.diff(motion.frames)[:, None]
+        ends = np.array([-motion.low, motion.high, motion.fall, motion.rise])
         # An axis that cannot move, or has no range, still needs an interior to work in.
-        self._ends = ends + 1e-7 * np.maximum(motion.high - motion.low, 1e-3)
-        self._pairs = [
-            self._transpose[: views - apart].multiply(self._transpose[apart:]).tocsr()
-            for apart in (0, 1)
-        ]
+        ends = ends + 1e-7 * np.maximum(motion.high - motion.low, 1e-3)
+        self._ends = np.repeat(ends, (views, views, views - 1, views - 1), axis=0)
         self.count = self._ends.size
         self.multipliers = np.zeros_like(self._ends)
 
     def slacks(self, path: Array) -> Array:
-        return self._ends - self._matrix @ path
+        return self._ends - self._used(path)
+
+    def _used(self, path: Array) -> Array:
+        rates = np.diff(path, axis=0) * self._per_frame
+        return np.concatenate([-path, path, -rates, rates])
+
+    def _split(self, by_limit: Array) -> list[Array]:
+        views = len(self._motion.frames)
+        return np.split(by_limit, (views, 2 * views, 3 * views - 1))
 
     def inside(self, path: Array, margin: float) -> Array:
         """A path near `path` that keeps a share `margin` clear of every limit."""
@@ -60,14 +59,22 @@ class Barrier:
         return still + (path - still) / np.maximum(1, used.max(axis=0) / (1 - margin))
 
     def gradient(self, slacks: Array, weight: float) -> Array:
-        return self._transpose @ (weight / slacks)
+        low, high, fall, rise = self._split(weight / slacks)
+        gradient, along = high - low, (rise - fall) * self._per_frame
+        gradient[1:] += along
+        gradient[:-1] -= along
+        return gradient
 
     def curvatures(self, slacks: Array) -> list[Array]:
         """The Hessian between each value and the same control 0 and 1 views later."""
-        return [pairs @ (self.multipliers / slacks) for pairs in self._pairs]
+        low, high, fall, rise = self._split(self.multipliers / slacks)
+        own, along = high + low, (rise + fall) * self._per_frame**2
+        own[1:] += along
+        own[:-1] += along
+        return [own, -along]
 
     def longest_step(self, slacks: Array, move: Array) -> float:
-        shrink = float((self._matrix @ move / slacks).max())
+        shrink = float((self._used(move) / slacks).max())
         return min(1.0, _TO_BOUNDARY / max(shrink, 1e-12))
 
     def center(self, slacks: Array, weight: float) -> None:
@@ -75,7 +82,7 @@ class Barrier:
 
     def follow(self, slacks: Array, move: Array, new_slacks: Array, weight: float) -> None:
         """Update the multipliers after a Newton step along `move`."""
-        newton = (weight + self.multipliers * (self._matrix @ move)) / slacks
+        newton = (weight + self.multipliers * (self._used(move))) / slacks
         central = weight / new_slacks
         floor = np.maximum(0.05 * self.multipliers, 0.05 * central)
         self.multipliers = np.minimum(np.maximum(newton, floor), 1e3 * central)

@@ -4,10 +4,10 @@ Each result is a Region whose shares are in Gy per J: with the joules absorbed i
 sum to the mean dose of the whole tissue.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage, special
 
 from ffmservice.core.arrays import Array
 from ffmservice.dose.organs.body import Body
@@ -38,7 +38,7 @@ class Atlas:
         likeness = np.maximum(likeness, np.float32(1e-4) * self._lacking(likeness))
         mass_kg = np.einsum("kji,kji->k", likeness, self._body.scan.mass_kg).astype(float)
         sigma = _SMOOTHING_MM / self._body.scan.grid.spacing_mm[0]
-        smooth_shares, smooth_kg = ndimage.gaussian_filter1d([shares, mass_kg], sigma)
+        smooth_shares, smooth_kg = _blurred(shares, sigma), _blurred(mass_kg, sigma)
         per_kg = np.divide(smooth_shares, smooth_kg, np.zeros_like(shares), where=mass_kg > 0)
         if per_kg.any():
             per_kg *= shares.sum() / (per_kg @ mass_kg)
@@ -93,7 +93,14 @@ def _blurred_ramp(offset_mm: Array) -> Array:
     """max(0, offset), averaged over a normal error in the level."""
     score = offset_mm / _LEVEL_DOUBT_MM
     density = np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
-    return offset_mm * special.ndtr(score) + _LEVEL_DOUBT_MM * density
+    below = np.array([math.erfc(-each / math.sqrt(2)) / 2 for each in score.tolist()])
+    return offset_mm * below + _LEVEL_DOUBT_MM * density
+
+
+def _blurred(values: Array, sigma: float) -> Array:
+    reach = int(4 * sigma + 0.5)
+    weights = np.exp(-((np.arange(-reach, reach + 1) / sigma) ** 2) / 2)
+    return np.convolve(np.pad(values, reach, "symmetric"), weights / weights.sum(), "valid")
 
 
 def _bell(score: Array) -> Array:

@@ -1,11 +1,11 @@
 """Finding the patient, and the lungs, in a CT."""
 
 import numpy as np
-from scipy import ndimage
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.errors import InputError
 from ffmservice.dose.organs.oriented_ct import OrientedCt, grown, shrunk
+from ffmservice.geometry.morphology import label
 from ffmservice.geometry.position import POSITIONS, room_axes
 
 _SOLID_HU = -400.0
@@ -20,7 +20,6 @@ _LEAST_LIMB_SHARE = 0.01
 _LEAST_OVERHANG_MM = 30.0
 _MOST_OUTLINE_EXCESS = 0.08
 _LEAST_LUNG_CC = 60.0
-_WITHIN_SLICES = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
 
 
 def find_body(
@@ -55,14 +54,14 @@ def find_lungs(scan: OrientedCt, body: Array) -> Array:
     """The large spaces inside the body that are as dense as lung."""
     everywhere = (0, 1, 2)
     airy = body & (scan.hu < _SOLID_HU)
-    labels, _ = ndimage.label(shrunk(airy, 1, everywhere))
+    labels, _ = label(shrunk(airy, 1, everywhere))
     inside = labels > 0
     members, hu = labels[inside], scan.hu[inside]
     sizes_cc = np.bincount(members) * scan.grid.voxel_volume_mm3 / 1000
     lungs = [
-        label
-        for label in np.flatnonzero(sizes_cc > _LEAST_LUNG_CC)
-        if _LUNG_HU[0] < np.median(hu[members == label]) < _LUNG_HU[1]
+        piece
+        for piece in np.flatnonzero(sizes_cc > _LEAST_LUNG_CC)
+        if _LUNG_HU[0] < np.median(hu[members == piece]) < _LUNG_HU[1]
     ]
     inside[inside] = np.isin(members, lungs)
     air_spaces = grown(inside, 2, everywhere) & (scan.hu < _PLEURA_HU)
@@ -79,7 +78,7 @@ def _thick(mask: Array, radius: int, regrow: int = 1) -> Array:
 
 def _filled(mask: Array) -> Array:
     """Fill what each slice encloses; the airways and the scan's ends would leak in 3D."""
-    labels, count = ndimage.label(~mask, _WITHIN_SLICES)
+    labels, count = label(~mask, within_slices=True)
     enclosed = np.ones(count + 1, bool)
     enclosed[labels[:, [0, -1]]] = enclosed[labels[:, :, [0, -1]]] = False
     enclosed[0] = True
@@ -89,7 +88,7 @@ def _filled(mask: Array) -> Array:
 def _open_lungs(scan: OrientedCt, walls: Array) -> Array:
     """Lung that a small field of view has cut open: denser than foam, and mostly between walls."""
     airy = _thick((scan.hu > _FOAM_HU) & (scan.hu <= _SOLID_HU), scan.steps(_SLAB_MM), regrow=2)
-    labels, count = ndimage.label(airy)
+    labels, count = label(airy)
     between = np.zeros_like(walls)
     for axis in (1, 2):
         before = np.logical_or.accumulate(walls, axis)
@@ -134,11 +133,13 @@ def _flat_couch(scan: OrientedCt, solid: Array, up: Array) -> Array:
 
 def _largest(mask: Array, scan: OrientedCt, up: Array) -> Array:
     """The trunk and limbs: large pieces that do not lie wholly under the largest, as rails do."""
-    labels, count = ndimage.label(mask)
+    labels, count = label(mask)
     if count < 2:
         return mask
     sizes = np.bincount(labels[mask])
-    tops = [box[1] for box in ndimage.find_objects(_downwards(labels, scan, up)[0])]
-    floor = tops[int(sizes.argmax()) - 1].stop
-    keep = (sizes >= _LEAST_LIMB_SHARE * sizes.max()) & [False, *(t.start < floor for t in tops)]
+    rows = _downwards(labels, scan, up)[0]
+    holds = np.zeros((count + 1, rows.shape[1]), bool)
+    holds[rows, np.arange(rows.shape[1])[:, None]] = True
+    floor = np.flatnonzero(holds[sizes.argmax()])[-1]
+    keep = (sizes >= _LEAST_LIMB_SHARE * sizes.max()) & (holds.argmax(axis=1) <= floor)
     return keep[labels]

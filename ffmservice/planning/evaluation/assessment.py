@@ -73,26 +73,26 @@ def assess(
         "protocol": model.beam.protocol,
         "uniform": model.dose.scaled_to(model.beam.uniform, cost_msv),
     }
-    shipped = model.shipped
+    shipped, shipped_joules = model.shipped, model.shipped_joules
     # Tracing frees the interpreter, so it runs beside the baselines' optimisation.
     with in_turn() as aside:
-        if shipped is not model:
-            shipped_joules = aside(lambda: _shipped_joules(shipped))
+        still = aside(lambda: still_filter(model, scan))
         by_kind = {reconstruction: _gains(model, scan, refinement, part(progress, 0, 0.6))}
         gains, engine = by_kind[reconstruction], fast_engine(model, reconstruction)
         scans["conventional"] = model.dose.scaled_to(gains.conventional.beamlets, cost_msv)
         tracing = aside(lambda: model.dose.joules_of(scans))
+        field = aside(lambda: field_of_view(model.acquisition, shipped.acquisition, model.anatomy))
         other: Reconstruction = "statistical" if reconstruction == "stock" else "stock"
         by_kind[other] = fast_gains(model, scan, other, part(progress, 0.6, 0.8))
         ideal = ideal_gain(
             model, gains.conventional.beamlets, cost_msv, engine, part(progress, 0.8, 0.9)
         )
-        still = aside(lambda: still_filter(model, scan))
+        maps = aside(lambda: _maps(model, scans, tracing.result()))
         bound = bound_gain(model, beamlets, scans["conventional"], refinement)
-        while wait([still], _CANCEL_CHECK_S).not_done:
+        while wait([maps, shipped_joules or maps], _CANCEL_CHECK_S).not_done:
             progress("Adding up the organ doses", 0.9)
     joules = tracing.result()
-    joules["shipped"] = joules["protocol"] if shipped is model else shipped_joules.result()
+    joules["shipped"] = shipped_joules.result() if shipped_joules else joules["protocol"]
     progress("Comparing with the shipped protocol", 0.92)
     steps = dose_steps(model, scan, scans["conventional"], still.result())
     progress("Writing the summary", 0.95)
@@ -128,7 +128,7 @@ def assess(
         "scans": records,
         "course": course(options, facts, records),
         "console": console_settings(scan.program),
-        "field_of_view": field_of_view(model.acquisition, shipped.acquisition, model.anatomy),
+        "field_of_view": field.result(),
         "total_mas": float(scan.program.exposure_mas.sum()),
         "protocol_mas": float(
             protocol_program(model.acquisition, model.beam.bowtie).exposure_mas.sum()
@@ -146,20 +146,12 @@ def assess(
         "options": options.model_dump(mode="json"),
     }
     fields = {
-        **_fields(model, beamlets, joules["plan"], ""),
-        **_fields(model, scans["conventional"], joules["conventional"], "conventional_"),
+        **maps.result(),
         "shipped_fluence": shipped.beam.protocol.fluence,
         "shipped_transmission": shipped.beam.protocol.transmission,
         "shipped_dose_per_photon": shipped.beam.protocol.mean(shipped.dose.effective_msv),
         "shipped_source": shipped.geometry.source_mm,
         "shipped_bin_centers": shipped.geometry.bin_centers_mm().astype(np.float32),
-        "roi_weight": model.image.projector.forward(model.image.voxel_weights),
-        "source": model.geometry.source_mm,
-        "angle_deg": model.geometry.angle_deg,
-        "frame_edges": model.binning.frame_edges,
-        "bin_centers": model.geometry.bin_centers_mm().astype(np.float32),
-        "dose_affine": model.anatomy.hu.grid.affine,
-        "noise_affine": model.image.grid.affine,
         "format_version": np.array(FORMAT_VERSION),
     }
     if scan.program.device.name == "none":  # its report's maps stand beside the shipped scan's
@@ -179,11 +171,6 @@ def _gains(
     share = 0.04 if refinement else 1.0
     fast = fast_gains(model, scan, model.options.planned_reconstruction, part(progress, 0, share))
     return probed_gains(model, refinement, fast, part(progress, share, 1)) if refinement else fast
-
-
-def _shipped_joules(shipped: ScanModel) -> Array:
-    _ = shipped.dose.effective_msv, shipped.image.roi_loss
-    return shipped.dose.joules(shipped.beam.protocol)
 
 
 def _scan_record(model: ScanModel, beamlets: Beamlets, joules: Array) -> dict[str, Any]:
@@ -220,6 +207,22 @@ def _detectability(model: ScanModel, scans: dict[str, Beamlets]) -> dict[str, An
     )
     center_mm = image.lesion_center_mm.tolist()
     return {"center_mm": center_mm, "d_prime": ours, "conventional_d_prime": theirs}
+
+
+def _maps(
+    model: ScanModel, scans: dict[str, Beamlets], joules: dict[str, Array]
+) -> dict[str, Array]:
+    return {
+        **_fields(model, scans["plan"], joules["plan"], ""),
+        **_fields(model, scans["conventional"], joules["conventional"], "conventional_"),
+        "roi_weight": model.image.projector.forward(model.image.voxel_weights),
+        "source": model.geometry.source_mm,
+        "angle_deg": model.geometry.angle_deg,
+        "frame_edges": model.binning.frame_edges,
+        "bin_centers": model.geometry.bin_centers_mm().astype(np.float32),
+        "dose_affine": model.anatomy.hu.grid.affine,
+        "noise_affine": model.image.grid.affine,
+    }
 
 
 def _fields(model: ScanModel, beamlets: Beamlets, joules: Array, prefix: str) -> dict[str, Array]:

@@ -1,11 +1,13 @@
 """The patient on the planner's grid: all that stays the same when the couch moves."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ffmservice.core.arrays import Array
+from ffmservice.dose.tally_grid import TallyGrid
 from ffmservice.geometry.case import Patient
 from ffmservice.geometry.grid import Grid, Volume
 from ffmservice.planning.model.facts import Facts
@@ -65,19 +67,18 @@ class Anatomy:
 
     def peak_dose_mgy(self, joules: Array) -> float:
         """The highest mean in a cube of 27 voxels. One alone would show the transport's noise."""
-
-        def cubes(values: Array) -> Array:
-            for axis, size in enumerate(values.shape):
-                values = np.add.reduceat(values, np.arange(0, size, 3), axis)
-            return values
-
-        mass_kg = cubes(self.mass_kg * self.body)
+        cubes, mass_kg = self._cubes
         heavy = mass_kg >= np.median(mass_kg[mass_kg > 0]) / 2
-        return MILLI * float((cubes(joules * self.body)[heavy] / mass_kg[heavy]).max())
+        return MILLI * float((cubes.sums(joules * self.body)[heavy] / mass_kg[heavy]).max())
+
+    @functools.cached_property
+    def _cubes(self) -> tuple[TallyGrid, Array]:
+        cubes = TallyGrid(self.hu.grid.shape, np.full(3, 3))
+        return cubes, cubes.sums(self.mass_kg * self.body)
 
     def organ_doses_mgy(self, joules: Array) -> dict[str, float]:
         return {
-            name: MILLI * float(np.sum(joules.ravel()[organ.voxels] * organ.values, dtype=float))
+            name: MILLI * float(np.sum(joules.take(organ.voxels) * organ.values, dtype=float))
             for name, organ in self.organs.items()
         }
 

@@ -10,6 +10,7 @@ from ffmservice.core.arrays import Array, Vector3
 from ffmservice.core.errors import InputError, unknown_choice
 from ffmservice.geometry.case import Case, Isocenter, Structure
 from ffmservice.geometry.grid import Grid, Volume
+from ffmservice.geometry.morphology import distance_mm
 from ffmservice.geometry.resampling import resample
 
 _SHAPES = {"sphere": "sphere:X,Y,Z,RADIUS", "box": "box:X0,Y0,Z0,X1,Y1,Z1"}
@@ -54,8 +55,6 @@ def region_coverage(case: Case, name: str, grid: Grid, kind: str = "ROI") -> Arr
 
 def with_margin(coverage: Array, grid: Grid, margin_mm: float) -> Array:
     """`coverage` grown by `margin_mm` in every direction."""
-    from scipy import ndimage  # slow to import, and a replan does without
-
     inside = coverage >= min(0.5, coverage.max() / 2)
     reach = np.ceil(margin_mm / grid.spacing_mm).astype(int) + 1
     box = tuple(
@@ -63,9 +62,9 @@ def with_margin(coverage: Array, grid: Grid, margin_mm: float) -> Array:
         for at, more in zip(np.nonzero(inside), reach, strict=True)
     )
     # The surface lies half a voxel beyond the outermost centres.
-    distance_mm = ndimage.distance_transform_edt(~inside[box], grid.spacing_mm)
+    apart_mm = distance_mm(inside[box], grid.spacing_mm, margin_mm + grid.spacing_mm.min())
     grown = coverage.copy()
-    shell = np.clip((margin_mm - distance_mm) / grid.spacing_mm.min() + 1, 0, 1)
+    shell = np.clip((margin_mm - apart_mm) / grid.spacing_mm.min() + 1, 0, 1)
     grown[box] = np.maximum(coverage[box], shell * (margin_mm > 0))
     return grown
 

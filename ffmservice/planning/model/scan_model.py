@@ -1,10 +1,12 @@
 """One patient in one scan, on the design sinogram. Each part is worked out when first asked for."""
 
 import functools
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
+from ffmservice.core.arrays import Array
+from ffmservice.core.threads import in_background
 from ffmservice.devices.base import Device
 from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.planning.model.beam import BeamModel
@@ -57,6 +59,17 @@ class ScanModel:
             self.transport.for_baseline(binning, self.options), acquisition, self.options
         )
 
+    @functools.cached_property
+    def shipped_joules(self) -> Future[Array] | None:
+        """Asking starts the work on `shipped`, if that is another scan. Wait before using it."""
+        shipped = self.shipped
+
+        def trace() -> Array:
+            _ = shipped.dose.effective_msv, shipped.image.roi_loss
+            return shipped.dose.joules(shipped.beam.protocol)
+
+        return None if shipped is self else in_background(trace)
+
     def prepare(self, device: Device[Any]) -> None:
         """Trace the dose beside the other parts that every design needs, which use one core."""
         _ = self.dose.engine
@@ -64,7 +77,3 @@ class ScanModel:
             tracing = tracer.submit(lambda: self.dose.effective_msv)
             _ = self.beam.protocol, self.beam.response(device), self.image.fast_loss("stock")
             tracing.result()
-
-    def prepare_steady(self) -> None:
-        """The same for the protocol's own beam, in this thread."""
-        _ = self.dose.effective_msv, self.beam.protocol

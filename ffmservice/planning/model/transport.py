@@ -29,7 +29,7 @@ from ffmservice.projection.projector import Projector
 _QUICK_EFFORT = 0.5
 _LEAST_EFFORT = 0.25
 _FULL_EFFORT_MM = 10.0
-_BASELINE_EFFORT = 0.12
+_BASELINE_EFFORT = 0.2
 
 
 class PatientTransport:
@@ -147,9 +147,8 @@ class PatientTransport:
 def get_ready(options: PlanOptions) -> None:
     """Load the kernels and work out the tables that `simulate` will need, on a small block."""
     block = Volume(np.zeros((2, 2, 2), np.float32), Grid.centered((2, 2, 2), (20, 20, 20)))
-    geometry = Binning(
-        Acquisition(options.scanner, (0, 0, 0), "HFS", (-5, 5)), (2, 2, 2)
-    ).geometry()
+    scan = Acquisition(options.scanner, (0, 0, 0), "HFS", (-5, 5))
+    geometry = Binning(scan, (2, 2, 2)).geometry()
     kvp = highest_kvp(options.scanner, options)
     model = build_dose_model(
         block, options.table, geometry, kvp, scatter=options.scatter, seed=0, effort=1e-3

@@ -122,7 +122,9 @@ def _plan(
 
     with reading(job.sources.stored):
         kept = _patients.get(job.reuse_key)
-        made = plan_schedule(prepare, job.options, part(progress, 0, 0.95), kept)
+        made = plan_schedule(
+            prepare, job.options, part(progress, 0, 0.95), kept, job.schedule_first
+        )
     scheduled = _scheduled(made)
     if early and job.schedule_first:
         early(scheduled)
