@@ -22,6 +22,13 @@ def run() -> Iterator[Figure]:
         ours, theirs = (plan(cases.case(case), each).summary for each in (options, fine))
         pairs = {f"gain over {k}": (ours["gain"][k], gain, 1) for k, gain in theirs["gain"].items()}
         pairs["effective dose"] = ours["effective_dose_msv"], theirs["effective_dose_msv"], 2
+        quick_mgy, slow_mgy = (each["scans"]["plan"]["organ_doses_mgy"] for each in (ours, theirs))
+        least_mgy = max(slow_mgy.values()) / 10
+        organs = [name for name, mgy in slow_mgy.items() if mgy > least_mgy and name in quick_mgy]
+        moves = {name: abs(quick_mgy[name] / slow_mgy[name] - 1) for name in organs}
+        organs.sort(key=moves.__getitem__)
+        for rank, name in (("median", organs[len(organs) // 2]), ("worst", organs[-1])):
+            pairs[f"{rank} organ, {name},"] = quick_mgy[name], slow_mgy[name], 2
         pairs["bound_gain"] = ours["bound_gain"], theirs["bound_gain"], None
         for name, (quick, slow, most) in pairs.items():
             moved = 100 * (quick / slow - 1)

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import json
 import math
+import operator
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ from ffmservice.geometry.scanner import Scanner
 from ffmservice.v1 import schedule_pb2 as pb
 
 FORMAT_VERSION = 1
+
+_COMPACT: dict[str, Any] = {"sort_keys": True, "separators": (",", ":")}
 
 
 def to_schedule(
@@ -62,15 +65,17 @@ def to_schedule(
     frames = np.arange(acquisition.frame_count)
     angles_deg = np.round(acquisition.angle_deg(frames), 6) % 360
     offsets_mm = np.round(acquisition.couch_offset_mm(frames), 6)
-    interval_s = acquisition.frame_interval_s
-    for frame, controls_mm in enumerate(program.controls_mm.tolist()):
+    times_s = (frames + 0.5) * acquisition.frame_interval_s
+    columns = times_s, angles_deg, offsets_mm, program.current_ma, program.pulse_ms
+    rows = zip(np.transpose(columns).tolist(), program.controls_mm.tolist(), strict=True)
+    for (time_s, angle_deg, offset_mm, current_ma, pulse_ms), controls_mm in rows:
         schedule.frames.add(
-            time_s=round((frame + 0.5) * interval_s, 6),
-            source_angle_deg=round(float(angles_deg[frame]), 6),
-            couch_offset_mm=offsets_mm[frame],
+            time_s=round(time_s, 6),
+            source_angle_deg=round(angle_deg, 6),
+            couch_offset_mm=offset_mm,
             tube_voltage_kv=protocol.kvp,
-            tube_current_ma=program.current_ma[frame],
-            pulse_ms=program.pulse_ms[frame],
+            tube_current_ma=current_ma,
+            pulse_ms=pulse_ms,
             controls_mm=controls_mm,
         )
     schedule.digest = schedule_digest(schedule)
@@ -116,18 +121,23 @@ def schedule_digest(schedule: pb.Schedule) -> str:
 
     Protobuf's binary form is not canonical. Leaving defaults out lets later releases add fields.
     """
-    fields = _to_dict(schedule, defaults=False)
+    fields, frames = _as_json(schedule, defaults=False)
     fields.pop("digest", None)
-    text = json.dumps(fields, sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(text.encode()).hexdigest()
+    # One key after another, as `json` sorts them.
+    texts = {name: json.dumps(value, **_COMPACT) for name, value in fields.items()}
+    texts |= {"frames": f"[{','.join(frames)}]"} if frames else {}
+    text = ",".join(f'"{name}":{texts[name]}' for name in sorted(texts))
+    return hashlib.sha256(f"{{{text}}}".encode()).hexdigest()
 
 
 def write_schedule(schedule: pb.Schedule, path: Path) -> None:
     """Write protobuf JSON, one frame to a line."""
-    fields = _to_dict(schedule, defaults=True)
-    frames = json.dumps(fields.pop("frames"), sort_keys=True)[1:-1].replace("}, {", "},\n  {")
-    head = json.dumps(fields, indent=1, sort_keys=True).removesuffix("\n}")
-    path.write_text(f'{head},\n "frames": [\n  {frames}\n ]\n}}\n', encoding="utf-8")
+    fields, frames = _as_json(schedule, defaults=True)
+    head, lines = (
+        json.dumps(fields, indent=1, sort_keys=True).removesuffix("\n}"),
+        ",\n  ".join(frames),
+    )
+    path.write_text(f'{head},\n "frames": [\n  {lines}\n ]\n}}\n', encoding="utf-8")
 
 
 def read_schedule(path: Path) -> pb.Schedule:
@@ -150,25 +160,35 @@ def parse_schedule(content: bytes, name: str) -> pb.Schedule:
     return schedule
 
 
-def _to_dict(schedule: pb.Schedule, defaults: bool) -> dict[str, Any]:
-    """As `MessageToDict`, which takes several times as long over the frames' plain numbers."""
-    unset: dict[str, Any] = {
-        f.name: [] if f.is_repeated else 0.0 for f in pb.Frame.DESCRIPTOR.fields
-    }
-    frames, total = [], 0.0
-    for frame in schedule.frames:
-        frames.append(values := dict(unset) if defaults else {})
-        for field, value in frame.ListFields():
-            values[field.name] = numbers = value[:] if field.is_repeated else value
-            total += sum(numbers) if field.is_repeated else numbers
+class _Numbers(dict[float, str]):
+    """Each number as `json` writes it. Controls move in steps, so the same ones keep coming."""
+
+    def __missing__(self, number: float) -> str:
+        text = repr(number) if math.isfinite(number) else f'"{json.dumps(number)}"'
+        if number:  # 0 and −0 would share a key
+            self[number] = text
+        return text
+
+
+def _as_json(schedule: pb.Schedule, defaults: bool) -> tuple[dict[str, Any], list[str]]:
+    """`MessageToDict` without the frames, and each frame's text, which is many times quicker."""
     head = pb.Schedule()
     head.CopyFrom(schedule)
-    if plain := bool(frames) and math.isfinite(total):  # JSON has words for other numbers
-        head.ClearField("frames")
+    head.ClearField("frames")
     fields: dict[str, Any] = json_format.MessageToDict(
         head, preserving_proto_field_name=True, always_print_fields_with_no_presence=defaults
     )
-    return fields | {"frames": frames} if plain else fields
+    fields.pop("frames", None)
+    frames, columns, text_of = list(schedule.frames), [], _Numbers().__getitem__
+    for name, field in sorted(pb.Frame.DESCRIPTOR.fields_by_name.items()):
+        values = map(operator.attrgetter(name), frames)
+        if field.is_repeated:
+            texts = [f"[{','.join(map(text_of, each[:]))}]" for each in values]
+        else:
+            texts = list(map(text_of, values))
+        unset = () if defaults else ("0.0", "[]")
+        columns.append(["" if text in unset else f'"{name}":{text}' for text in texts])
+    return fields, [f"{{{','.join(filter(None, row))}}}" for row in zip(*columns, strict=True)]
 
 
 def _from_json(text: str) -> pb.Schedule:

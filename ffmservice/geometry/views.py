@@ -64,11 +64,12 @@ class ScanGeometry:
 
     def column_points_mm(self) -> Array:
         """[views, columns, 3]: each column's point at v = 0."""
-        if not self.curved:
-            return np.asarray(self.origin_mm[:, None] + self.u_mm[:, None] * self.u_axis[:, None])
-        fan, radius = self.fan_angle_rad()[:, None], self.source_detector_mm
-        bend = np.sin(fan) * self.u_axis[:, None] + (np.cos(fan) - 1) * self.normal[:, None]
-        return np.asarray(self.origin_mm[:, None] + radius * bend)
+        across, depth = self.u_mm, 0 * self.u_mm
+        if self.curved:
+            fan, radius = self.fan_angle_rad(), self.source_detector_mm
+            across, depth = radius * np.sin(fan), radius * (np.cos(fan) - 1)
+        axes = np.stack([self.origin_mm, self.u_axis, self.normal], axis=1)
+        return np.asarray(np.stack([np.ones_like(across), across, depth], axis=1) @ axes)
 
     def bin_centers_mm(self) -> Array:
         """[views, rows, columns, 3]"""

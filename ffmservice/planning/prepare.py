@@ -32,7 +32,7 @@ from ffmservice.planning.model.regions import (
     region_coverage,
     with_margin,
 )
-from ffmservice.planning.options import PlanOptions
+from ffmservice.planning.options import PlanOptions, fine_voxel_mm
 from ffmservice.planning.origin import PreparedCase, case_digest
 from ffmservice.planning.pilot.couch import couch_turn
 from ffmservice.planning.pilot.dose import pilot_dose
@@ -74,7 +74,9 @@ def prepare_anatomy(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisit
             )
         )
     acquisition = Acquisition(scanner, (0.0, 0.0, 0.0), position, (0.0, 0.0))
-    hu = _coarse_ct(case.ct, acquisition, options.design_voxel_mm / 2)
+    # The scan's length is fitted slice by slice, so those are as thin at any sampling.
+    voxel_mm = np.array([fine_voxel_mm(options), *[options.design_voxel_mm] * 2])
+    hu = _coarse_ct(case.ct, acquisition, voxel_mm / 2)
     grid = hu.grid
     fine = _tiling(grid, grid.spacing_mm / _CT_REFINEMENT)
     fine_hu = in_background(lambda: resample(case.ct, fine, AIR_HU))
@@ -150,7 +152,7 @@ def prepare_anatomy(case: Case, options: PlanOptions) -> tuple[Anatomy, Acquisit
     return replace(anatomy, facts=facts), acquisition
 
 
-def _coarse_ct(ct: Volume, acquisition: Acquisition, voxel_mm: float) -> Volume:
+def _coarse_ct(ct: Volume, acquisition: Acquisition, voxel_mm: Array) -> Volume:
     """The CT along the scanner's axes, without the air around the patient and the couch."""
     box = Grid.enclosing(ct.grid.corners_mm(), 0.01, acquisition.grid_axes)
     length_mm = box.shape[0] * box.spacing_mm[0]
@@ -160,8 +162,8 @@ def _coarse_ct(ct: Volume, acquisition: Acquisition, voxel_mm: float) -> Volume:
             f"The CT is {length_mm:.1f} mm long, and a plan needs at least {_SHORTEST_CT_MM:g} mm. "
             "Send the whole series.",
         )
-    grid = _tiling(box, np.full(3, max(voxel_mm, _FINEST_ANATOMY_MM)))
-    hu = Volume(resample(ct, grid, AIR_HU), grid)
+    grid = _tiling(box, np.maximum(voxel_mm, _FINEST_ANATOMY_MM))
+    hu = Volume(np.round(resample(ct, grid, AIR_HU)), grid)
     solid = (hu.values > SOLID_HU).any(axis=0)
     if not solid.any():
         raise InputError("CT_EMPTY", "The CT holds only air. Check that its values are in HU.")

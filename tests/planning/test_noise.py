@@ -36,7 +36,7 @@ def water_cylinder(length_at_detector_mm):
 def test_scatter_over_primary_in_a_cylinder_is_near_that_of_photon_transport(length_mm, transport):
     """Water 320 mm wide at 70 keV, in 50 mm squares at the detector's centre and 100 mm aside."""
     water, geometry = water_cylinder(length_mm)
-    kernel = ScatterKernel(ScatterOrders(water, lambda kev: kev), geometry)
+    kernel = ScatterKernel(lambda: ScatterOrders(water, np.abs), np.abs, geometry)
     passed = np.exp(-WATER_PER_MM * Projector(water.grid, geometry).forward(water.values))
     photons = geometry.solid_angle_sr()
     yields = kernel.yields(np.array([69.9, 70.1]), np.full((1, 2), 0.5))[0]

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ffmservice.core.arrays import Array
+from ffmservice.core.kernels import kernel
 
 _TO_BOUNDARY = 0.99
+_KEPT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,12 @@ class Barrier:
         own[:-1] += along
         return [own, -along]
 
+    def held_back(self, path: Array, slacks: Array) -> Array:
+        """`path`, stopped wherever it would leave too little of these `slacks`."""
+        held = path.copy()
+        _clip(held, *self._split(self._ends - _KEPT * slacks), 1 / self._per_frame[:, 0])
+        return held
+
     def longest_step(self, slacks: Array, move: Array) -> float:
         shrink = float((self._used(move) / slacks).max())
         return min(1.0, _TO_BOUNDARY / max(shrink, 1e-12))
@@ -86,3 +94,16 @@ class Barrier:
         central = weight / new_slacks
         floor = np.maximum(0.05 * self.multipliers, 0.05 * central)
         self.multipliers = np.minimum(np.maximum(newton, floor), 1e3 * central)
+
+
+@kernel
+def _clip(path: Array, low: Array, high: Array, fall: Array, rise: Array, frames: Array) -> None:
+    """View by view. `low` is negated, as in the barrier."""
+    for view in range(len(path)):
+        for axis in range(path.shape[1]):
+            value = path[view, axis]
+            if view:
+                before, time = path[view - 1, axis], frames[view - 1]
+                value = max(value, before - time * fall[view - 1, axis])
+                value = min(value, before + time * rise[view - 1, axis])
+            path[view, axis] = min(max(value, -low[view, axis]), high[view, axis])

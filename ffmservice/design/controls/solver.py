@@ -29,6 +29,7 @@ _SUM_TOLERANCE = 5e-4
 _CELL_TOLERANCE = 3e-3
 _MOST_STAGES = 24
 _MOST_STEPS = 60
+_BENT_TRIES = 5
 _LARGEST_LOG_STEP = 1.5
 _STIFFEST = 3e5
 
@@ -159,18 +160,24 @@ class _Search:
         expected = -float(np.vdot(gradient, direction))
         move = chain * direction
         longest = self.barrier.longest_step(point.slacks, move)
-        length = min(longest, _LARGEST_LOG_STEP / max(np.abs(direction[:, 0]).max(), 1e-12))
+        length = min(1.0, _LARGEST_LOG_STEP / max(np.abs(direction[:, 0]).max(), 1e-12))
         merit = self._merit(point)
-        for halvings in range(12):
+        for halvings in range(12 + _BENT_TRIES):
+            # Stopping the whole step at the first limit that any control meets takes three times
+            # the steps. So at first only those controls stop.
+            length = length if halvings < _BENT_TRIES else min(length, longest)
             path = point.path + length * move
             path[:, 0] = point.path[:, 0] * np.exp(length * direction[:, 0])
+            if length > longest:
+                path = self.barrier.held_back(path, point.slacks)
             if self.barrier.slacks(path).min() <= 0:
+                length = min(length, longest)
                 path = point.path + length * move  # straight in the exposure, it stays inside
             trial = self._at(path)
             if self._merit(trial) <= merit - 0.05 * length * expected:
                 self.barrier.follow(point.slacks, move, trial.slacks, weight)
                 self.point = trial
-                self.damping = float(np.clip(self.damping * (3 if halvings else 0.3), 1e-6, 1))
+                self.damping = float(np.clip(self.damping * (10 if halvings else 0.3), 1e-6, 1))
                 return expected
             length /= 2
         return 0.0

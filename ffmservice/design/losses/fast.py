@@ -53,7 +53,7 @@ class Backprojection:
 
     def filtered(self, sinogram: Array) -> Array:
         """The step between the projector and a variance. It is its own transpose."""
-        return self._scale * (sinogram.astype(np.float32) @ self._squared_ramp)
+        return self._scale * np.tensordot(sinogram.astype(np.float32), self._squared_ramp, 1)
 
 
 class FastLoss(Loss, Protocol):

@@ -125,8 +125,10 @@ class PatientTransport:
     @functools.cached_property
     def scatter_kernel(self) -> ScatterKernel:
         """Like the dose's scatter, it serves the scans near this one too."""
-        orders = self._tissue.orders(self.binning.acquisition.scanner.detector)
-        return ScatterKernel(orders, self.binning.geometry(), self.stored_scatter)
+        detector = self.binning.acquisition.scanner.detector
+        orders = functools.partial(self._tissue.orders, detector)
+        weight = functools.partial(variance_weights, detector)
+        return ScatterKernel(orders, weight, self.binning.geometry(), self.stored_scatter)
 
     def paths_mm(self, binning: Binning) -> tuple[Array, ...]:
         """The water and the bone along each bin's ray."""

@@ -6,6 +6,7 @@ photons that collide. A ray that misses the patient thus sends none, however bri
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -32,10 +33,14 @@ class ScatterKernel:
     """For one patient, detector and scan, at any spectrum."""
 
     def __init__(
-        self, orders: ScatterOrders, geometry: ScanGeometry, stored: Array | None = None
+        self,
+        orders: Callable[[], ScatterOrders],
+        weight: Callable[[Array], Array],
+        geometry: ScanGeometry,
+        stored: Array | None = None,
     ) -> None:
-        """`stored` is the `per_collision` of an earlier kernel with the same arguments."""
-        self._weight = orders.weight
+        """`stored` is the `per_collision` of an earlier kernel. With it, `orders` are not made."""
+        self._weight = weight
         views, *bins = geometry.shape
         edges_mm = geometry.v_edges_mm, geometry.u_edges_mm
         to_axis = geometry.source_axis_mm / geometry.source_detector_mm
@@ -61,7 +66,7 @@ class ScatterKernel:
         shape = len(chosen), len(ENERGIES_KEV), rows * columns, math.prod(points.shape[1:])
         fits = stored is not None and stored.shape == shape
         per_collision = self.per_collision = (
-            np.asarray(stored) if fits else _per_collision(orders, rays, points)
+            np.asarray(stored) if fits else _per_collision(orders(), rays, points)
         )
         means = per_collision.mean(axis=-1)
         shapes = per_collision[:, _REFERENCE] / means[:, _REFERENCE, :, None]
@@ -120,11 +125,20 @@ def _per_collision(orders: ScatterOrders, rays: ScanGeometry, points: ScanGeomet
 
 
 def _spread(shares: list[Array], coarse: Array) -> Array:
-    return shares[0] @ (coarse @ shares[1].T)
+    return _by_columns(_by_rows(shares[0], coarse), shares[1].T)
 
 
 def _gathered(shares: list[Array], fine: Array) -> Array:
-    return shares[0].T @ (fine @ shares[1])
+    return _by_rows(shares[0].T, _by_columns(fine, shares[1]))
+
+
+def _by_rows(matrix: Array, values: Array) -> Array:
+    return matrix * values if matrix.shape[1] == 1 else matrix @ values
+
+
+def _by_columns(values: Array, matrix: Array) -> Array:
+    """As one product, where `@` would take one for each view."""
+    return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], -1)
 
 
 def _counts(shares: list[Array]) -> list[int]:

@@ -37,7 +37,7 @@ class ScatterOrders:
     """For `water`, in mm per mm. `weight` gives what a photon of some keV adds at the detector."""
 
     def __init__(self, water: Volume, weight: Callable[[Array], Array]) -> None:
-        self.weight, box = weight, water.grid
+        box = water.grid
         self._grid = Grid.enclosing(box.corners_mm(), _VOXEL_MM, box.axes)
         self._density = resample(water, self._grid)
         self._origin_mm = self._grid.corners_mm().mean(axis=0)
