@@ -9,17 +9,20 @@ bone per mm, and of both times the weights. The first and last slices go on for 
 The transpose follows `SCANS` scans at once, since they share all the work but their spectra.
 """
 
+import math
+
 import numpy as np
 
 from ffmservice.core.arrays import Array
 from ffmservice.core.kernels import kernel
-from ffmservice.core.simd import between, lane, load, load_four, store
+from ffmservice.core.simd import between, lane, load, load_four, prefetch, store
 
 FIELDS = 4
 NODES = 8
 SCANS = 4
 KERMAS = 2 * SCANS
 """The keV that each scan leaves in a mm of water, and then in a mm of bone."""
+_AHEAD = 3
 _CELLS = 4
 """The most voxels that a footprint meets across a plane. The last takes whatever is left."""
 
@@ -75,9 +78,9 @@ def trace_columns(
     """
     rows, parts = len(v_edges_mm) - 1, (edges.shape[1] - 1) // bins.shape[1]
     most_planes, depth = max(plane_shape), sums.shape[1] // FIELDS
-    lines = np.empty((most_planes, _CELLS), np.int64)
-    shares = np.empty((most_planes, _CELLS), np.float32)
-    heights = np.empty((most_planes, 2), np.float32)
+    lines = np.empty((_CELLS, most_planes), np.int32)
+    shares = np.empty((_CELLS, most_planes), np.float32)
+    heights = np.empty((2, most_planes), np.float32)
     paths = np.empty(most_planes * rows * FIELDS, np.float32)
     left = np.empty(most_planes * rows * KERMAS, np.float32)
     by_node = np.empty((NODES, KERMAS), np.float32)
@@ -135,24 +138,35 @@ def _find_footprints(
         row_rise[1] / run,
     )
     start_z, start_main, start_other = source[0] + 1.5, source[main], source[other] + 0.5
-    count = np.uint64(0)
-    for step in range(planes):
-        plane = step if run > 0 else planes - 1 - step
-        ahead = plane - start_main
-        low = start_other + min(ahead * slope_a, ahead * slope_b)
-        high = start_other + max(ahead * slope_a, ahead * slope_b)
-        if ahead * run <= 0 or high <= 0 or low >= width:
-            continue
-        heights[count, 0], heights[count, 1] = start_z + ahead * z_slope, ahead * z_spread
-        scale = 1 / ((high - low) * ahead * z_spread * abs(run))
-        low, high = max(low, 0.0), min(high, width)
-        first, last = int(low), min(int(high), width - 1)
-        for cell in range(_CELLS):
-            end = high if cell == _CELLS - 1 else min(high, first + cell + 1.0)
-            lines[count, cell] = plane * along + min(first + cell, last) * across
-            shares[count, cell], low = (end - low) * scale, end
-        count += np.uint64(1)
-    return np.int64(count)  # type: ignore[return-value]
+    # Between these distances from the source, some of the column lies inside the grid.
+    sign = 1 if run > 0 else -1
+    least, most = min(sign * slope_a, sign * slope_b), max(sign * slope_a, sign * slope_b)
+    near, far = 1e-3, 1e6
+    for slope, room in ((least, width - start_other), (-most, start_other)):
+        reach = (room - 1e-3) / math.copysign(max(abs(slope), 1e-9), slope)
+        near, far = (
+            (near, min(far, reach)) if math.copysign(1, slope) > 0 else (max(near, reach), far)
+        )
+    origin = start_main if run > 0 else planes - 1 - start_main
+    first = int(min(max(np.ceil(origin + near), 0), planes))
+    count = max(int(min(max(np.floor(origin + far) + 1, 0), planes)) - first, 0)
+    first_plane, per_width = first if run > 0 else planes - 1 - first, 1 / (most - least)
+    # Without a branch, these loops run on vectors.
+    for step in range(count):
+        ahead = sign * (first + step - origin)
+        heights[0, step], heights[1, step] = start_z + ahead * z_slope, ahead * z_spread
+    scale = sign * per_width / (z_spread * abs(run))
+    for cell in range(_CELLS):
+        for step in range(count):
+            ahead = first + step - origin
+            low = max(start_other + ahead * least, 0.0)
+            high = min(start_other + ahead * most, float(width))
+            start = np.floor(low) + cell
+            end = high if cell == _CELLS - 1 else min(high, start + 1)
+            shares[cell, step] = max(end - max(start, low), 0.0) * scale / (ahead * ahead)
+            voxel = max(min(start, np.floor(high), width - 1.0), 0.0)
+            lines[cell, step] = np.int32((first_plane + sign * 1.0 * step) * along + voxel * across)
+    return count
 
 
 @kernel
@@ -168,10 +182,10 @@ def _gather(
     """Fill `paths` [planes, rows, FIELDS] with each footprint's mean × its part of the ray."""
     rows, size, top_slice = len(lengths_mm), sums.shape[1], sums.shape[1] // FIELDS - 2
     for plane in range(count):
-        a, b = size * lines[plane, 0], size * lines[plane, 1]
-        c, d = size * lines[plane, 2], size * lines[plane, 3]
-        p, q, r, s = shares[plane, 0], shares[plane, 1], shares[plane, 2], shares[plane, 3]
-        z, z_step, below = heights[plane, 0], heights[plane, 1], load_four(sums, 0)
+        a, b = size * lines[0, plane], size * lines[1, plane]
+        c, d = size * lines[2, plane], size * lines[3, plane]
+        p, q, r, s = shares[0, plane], shares[1, plane], shares[2, plane], shares[3, plane]
+        z, z_step, below = heights[0, plane], heights[1, plane], load_four(sums, 0)
         for edge in range(rows + 1):
             k = min(max(int(z), 0), top_slice)
             i = k * FIELDS  # a vector holds the sums at this slice and at the next
@@ -256,7 +270,7 @@ def _spread(
     size, nothing = kermas.shape[1], load(steps, 0)
     top = np.float32(size // KERMAS - 1)
     for plane in range(count):
-        z, z_step, below = heights[plane, 0], heights[plane, 1], nothing
+        z, z_step, below = heights[0, plane], heights[1, plane], nothing
         lowest, highest = size, 0
         for edge in range(rows + 1):
             inside = min(max(z, np.float32(0)), top)
@@ -267,17 +281,20 @@ def _spread(
             store(steps, at + KERMAS, load(steps, at + KERMAS) + later)
             lowest, highest = min(lowest, at), max(highest, at)
             z, below = z + z_step, above
-        a, b = size * lines[plane, 0], size * lines[plane, 1]
-        c, d = size * lines[plane, 2], size * lines[plane, 3]
-        p, q, r, s = shares[plane, 0], shares[plane, 1], shares[plane, 2], shares[plane, 3]
-        value = nothing
+        a, b = size * lines[0, plane], size * lines[1, plane]
+        c, d = size * lines[2, plane], size * lines[3, plane]
+        p, q, r, s = shares[0, plane], shares[1, plane], shares[2, plane], shares[3, plane]
+        # The processor cannot guess which lines come next.
+        soon, value = min(plane + _AHEAD, count - 1), nothing
+        first, second, third = size * lines[0, soon], size * lines[1, soon], size * lines[2, soon]
         for at in range(lowest, highest + 1, KERMAS):
+            prefetch(kermas, first + at)
+            prefetch(kermas, second + at)
+            prefetch(kermas, third + at)
             value = value + load(steps, at)
             store(steps, at, nothing)
             store(kermas, a + at, load(kermas, a + at) + p * value)
             store(kermas, b + at, load(kermas, b + at) + q * value)
-            if r != 0:
-                store(kermas, c + at, load(kermas, c + at) + r * value)
-            if s != 0:
-                store(kermas, d + at, load(kermas, d + at) + s * value)
+            store(kermas, c + at, load(kermas, c + at) + r * value)
+            store(kermas, d + at, load(kermas, d + at) + s * value)
         store(steps, highest + KERMAS, nothing)

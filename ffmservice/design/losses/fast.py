@@ -39,8 +39,10 @@ class Backprojection:
         area_mm2 = geometry.bin_area_mm2 * to_axis**2
         # One area turns a line integral into a sum over voxels, the other sums the squared ramp.
         scale = area_mm2**2 / (grid.voxel_volume_mm3 * 12 * NOISE_PIXEL_MM**3 * NOISE_SLICE_MM)
-        # A fan thinner than a voxel sums only its own share of that voxel.
-        scale *= max(1.0, grid.spacing_mm[0] / (np.ptp(geometry.v_edges_mm) * to_axis))
+        # A fan thinner than a voxel sums only its own share of that voxel, unless it travels.
+        swept_mm = np.ptp(geometry.v_edges_mm) * to_axis
+        swept_mm += np.ptp(geometry.source_mm @ geometry.v_axis[0])
+        scale *= max(1.0, grid.spacing_mm[0] / swept_mm)
         self._scale = (scale * self._widths_rad).astype(np.float32)
 
     @functools.cached_property

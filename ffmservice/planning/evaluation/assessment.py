@@ -82,13 +82,14 @@ def assess(
         scans["conventional"] = model.dose.scaled_to(gains.conventional.beamlets, cost_msv)
         tracing = aside(lambda: model.dose.joules_of(scans))
         field = aside(lambda: field_of_view(model.acquisition, shipped.acquisition, model.anatomy))
-        other: Reconstruction = "statistical" if reconstruction == "stock" else "stock"
-        by_kind[other] = fast_gains(model, scan, other, part(progress, 0.6, 0.8))
-        ideal = ideal_gain(
-            model, gains.conventional.beamlets, cost_msv, engine, part(progress, 0.8, 0.9)
-        )
         maps = aside(lambda: _maps(model, scans, tracing.result()))
+        ideal = ideal_gain(
+            model, gains.conventional.beamlets, cost_msv, engine, part(progress, 0.6, 0.7)
+        )
         bound = bound_gain(model, beamlets, scans["conventional"], refinement)
+        # This one shares its projections between the cores, so it comes last.
+        other: Reconstruction = "statistical" if reconstruction == "stock" else "stock"
+        by_kind[other] = fast_gains(model, scan, other, part(progress, 0.7, 0.9))
         while wait([maps, shipped_joules or maps], _CANCEL_CHECK_S).not_done:
             progress("Adding up the organ doses", 0.9)
     joules = tracing.result()

@@ -19,7 +19,8 @@ from ffmservice.planning.options import PlanOptions, fine_voxel_mm, is_fine
 _BINS_PER_VOXEL = 1.5
 _VIEWS_PER_VOXEL = 3.2
 _QUICK_VIEWS_PER_VOXEL = 1.6
-_QUICK_SLICES = 1.5
+_QUICK_ROWS = 1.5
+"""The fast engine's noise changes slowly along the patient, so its rows can be taller."""
 SOLID_HU = -850.0
 _MOST_BINS = 12_000_000
 _MOST_FRAMES = 200_000
@@ -197,7 +198,8 @@ def design_binning(
     """`few_views` do for a steady beam, and for ranking."""
     scanner, protocol = acquisition.scanner, acquisition.scanner.protocol
     voxel_mm = options.design_voxel_mm
-    row_mm, bin_mm = _voxel_mm(options)[:2] / _BINS_PER_VOXEL
+    bin_mm = voxel_mm / _BINS_PER_VOXEL
+    row_mm = bin_mm if is_fine(options) else _QUICK_ROWS * bin_mm
     width_mm = np.ptp(scanner.detector.u_range_mm) / scanner.magnification
     columns = int(np.clip(round(width_mm / bin_mm), 8, scanner.detector.columns))
     rows = int(np.clip(round(np.ptp(acquisition.field_mm) / row_mm), 1, scanner.detector.rows))
@@ -227,21 +229,18 @@ def design_binning(
 
 def design_grid(acquisition: Acquisition, hu: Volume, options: PlanOptions) -> Grid:
     """The unknowns: all of the patient and the couch that the beam touches."""
-    axes, voxel_mm, sides_mm = acquisition.grid_axes, options.design_voxel_mm, _voxel_mm(options)
+    axes, voxel_mm = acquisition.grid_axes, options.design_voxel_mm
     box = Grid.enclosing(hu.grid.corners_mm(), voxel_mm, axes)
     center_mm = box.to_patient((np.array(box.shape) - 1) / 2)
     height_mm, off_axis_mm = cylinder_mm(acquisition, center_mm)
     low, high = reach_mm(acquisition, float(off_axis_mm + max(box.shape[1:]) * voxel_mm / 2))
     # A slice lies in the middle of the field, so that even a single row sees one.
     middle_mm = float(np.mean(acquisition.field_mm) - np.mean(acquisition.travel_mm))
-    slices = 2 * round(max(middle_mm - low, high - middle_mm) / sides_mm[0]) + 1
+    slices = 2 * round(max(middle_mm - low, high - middle_mm) / voxel_mm) + 1
     center_mm = center_mm + (middle_mm - height_mm) * axes[0]
-    return Grid.centered((slices, box.shape[1], box.shape[2]), sides_mm, center_mm, axes)
-
-
-def _voxel_mm(options: PlanOptions) -> Array:
-    """The fast engine's noise changes slowly along the patient, so its slices can be thicker."""
-    return options.design_voxel_mm * np.array([1 if is_fine(options) else _QUICK_SLICES, 1, 1])
+    return Grid.centered(
+        (slices, box.shape[1], box.shape[2]), np.full(3, voxel_mm), center_mm, axes
+    )
 
 
 def _rounded(ends_mm: tuple[float, float]) -> tuple[float, float]:
