@@ -5,12 +5,14 @@ compile several times slower.
 """
 
 import contextlib
+import functools
 import os
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _Result = TypeVar("_Result")
 
@@ -56,5 +58,11 @@ def one_blas_thread() -> Iterator[None]:
 
     One thread also makes sums independent of the number of cores.
     """
-    with threadpool_limits(1, user_api="blas"):
+    with _libraries(len(sys.modules)).limit(limits=1, user_api="blas"):
         yield
+
+
+@functools.lru_cache(maxsize=1)
+def _libraries(module_count: int) -> ThreadpoolController:
+    """The search is slow, and only an import can bring a new one."""
+    return ThreadpoolController()

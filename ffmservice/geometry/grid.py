@@ -74,7 +74,10 @@ class Grid:
 
     def centers_mm(self) -> Array:
         """[slices, rows, columns, 3]: every voxel's centre."""
-        return self.to_patient(np.moveaxis(np.indices(self.shape), 0, -1))
+        k, j, i = (
+            np.outer(range(size), self.affine[:3, axis]) for axis, size in enumerate(self.shape)
+        )
+        return np.asarray((k[:, None] + j + self.affine[:3, 3])[:, :, None] + i)
 
     def corners_mm(self) -> Array:
         """[8, 3]: the outer corners of the box that the voxels fill."""

@@ -76,6 +76,7 @@ def replan(
     model = ScanModel(transport, acquisition, options)
     start = None
     if model.binning.shape[0] == before.binning.shape[0] and earlier.program.device.deliverable:
+        model.prepare(earlier.program.device)
         start = Design(model.beam.protocol, path_of(earlier.program, before.binning))
     scan = fast_scan(model, part(progress, 0.6, 1), start)
     patient, reconstruction = model.anatomy.patient, options.planned_reconstruction

@@ -1,12 +1,12 @@
 """One patient in one scan, on the design sinogram. Each part is worked out when first asked for."""
 
 import functools
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any
 
 from ffmservice.core.arrays import Array
-from ffmservice.core.threads import in_background
+from ffmservice.core.threads import in_background, in_turn
 from ffmservice.devices.base import Device
 from ffmservice.geometry.acquisition import Acquisition, Binning
 from ffmservice.planning.model.beam import BeamModel
@@ -71,9 +71,12 @@ class ScanModel:
         return None if shipped is self else in_background(trace)
 
     def prepare(self, device: Device[Any]) -> None:
-        """Trace the dose beside the other parts that every design needs, which use one core."""
+        """Work out the three parts that every design needs, side by side."""
         _ = self.dose.engine
-        with ThreadPoolExecutor(1) as tracer:
-            tracing = tracer.submit(lambda: self.dose.effective_msv)
-            _ = self.beam.protocol, self.beam.response(device), self.image.fast_loss("stock")
-            tracing.result()
+        with in_turn() as aside:
+            jobs = (
+                aside(lambda: self.dose.effective_msv),
+                aside(lambda: self.image.fast_loss("stock")),
+            )
+            _ = self.beam.protocol.information, self.beam.response(device)
+            _ = [job.result() for job in jobs]
