@@ -1,19 +1,22 @@
 """`ffm plan` from the start of its process to its report, once kernels are cached."""
 
+import functools
+import statistics
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks import cases
-from benchmarks.decoding import GROWTH, LUNG, decoding, lung_slices, subdivide
+from benchmarks.decoding import GROWTH, LUNG, Yardstick, lung_slices, over_decoding, subdivide
 from benchmarks.figures import FFM, Figure, run_process
 
 _PLANS = {
-    "half-fan wedge": ((), 22, 3),
-    "fluid": (("--device", "fluid"), 30, 1),
-    "Spotlight": (("--scanner", "truebeam-spotlight"), 30, 1),
-    "helix": (("--scanner", "diagnostic-ct"), 45, 1),
+    "half-fan wedge": ((), 22),
+    "fluid": (("--device", "fluid"), 30),
+    "Spotlight": (("--scanner", "truebeam-spotlight"), 30),
+    "helix": (("--scanner", "diagnostic-ct"), 45),
 }
+_RUNS = 5
 _MOST_MB = 30
 _SPHERE = "--roi", "sphere:-60,2,-4,40"
 
@@ -21,13 +24,19 @@ _SPHERE = "--roi", "sphere:-60,2,-4,40"
 def run() -> Iterator[Figure]:
     run_process(FFM, "warm")
     yield Figure("ffm --help", min(run_process(FFM, "--help")[0] for _ in range(3)), "s", None, 0.5)
-    yield (unit := decoding())
     seconds = {}
-    for name, (flags, most, repeats) in _PLANS.items():
-        seconds[name], gib, mb = min(_plan(LUNG, "--roi", "PTV-1", *flags) for _ in range(repeats))
-        yield Figure(f"Lung, {name}, over decoding", seconds[name] / unit.value, "×", at_most=most)
-        yield Figure(f"Lung, {name}, memory", gib, "GiB", at_most=2)
-        yield Figure(f"Lung, {name}, folder", mb, "MB", at_most=_MOST_MB)
+    with lung_slices() as slices:
+        yardstick = Yardstick(slices)
+        for name, (flags, most) in _PLANS.items():
+            once = functools.partial(_plan, LUNG, "--roi", "PTV-1", *flags)
+            runs = [yardstick.beside(once) for _ in range(_RUNS)]
+            seconds[name], gib, mb = map(
+                statistics.median, zip(*(it for it, _ in runs), strict=True)
+            )
+            yield from over_decoding(f"Lung, {name}", [(it[0], unit) for it, unit in runs], most)
+            yield Figure(f"Lung, {name}, memory", gib, "GiB", at_most=2)
+            yield Figure(f"Lung, {name}, folder", mb, "MB", at_most=_MOST_MB)
+        yield from yardstick.figures()
     mb = _plan(cases.case_path("abdomen"), "--roi", "ROI", "--scanner", "truebeam-pelvis")[2]
     yield Figure("Abdomen under truebeam-pelvis, folder", mb, "MB", at_most=_MOST_MB)
 

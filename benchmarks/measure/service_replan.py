@@ -1,13 +1,13 @@
 """How long a console waits: from its request until it holds the whole schedule."""
 
 import contextlib
-import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from benchmarks.decoding import LUNG, decoding
+from benchmarks.decoding import LUNG, Yardstick, lung_slices, over_decoding
 from benchmarks.figures import Figure
 from ffmservice import PlanOptions
 from ffmservice.core.errors import CancelledError
@@ -23,40 +23,49 @@ COUCHES = [
 ]
 
 
+class _Run(NamedTuple):
+    """Each time stands beside that of a decoding."""
+
+    plan: Plan
+    schedule_s: tuple[float, float]
+    files_s: tuple[float, float]
+
+
 def run() -> Iterator[Figure]:
-    yield (unit := decoding())
+    with tempfile.TemporaryDirectory() as folder, lung_slices() as slices:
+        data_dir, yardstick = Path(folder), Yardstick(slices)
 
-    def ratio(name: str, seconds: Sequence[float], at_most: float | None = None) -> Figure:
-        median = statistics.median(seconds) / unit.value
-        return Figure(f"{name}, over decoding", median, "×", at_most=at_most)
+        def timed(client: Client, ask: Callable[..., Plan], *request: object) -> _Run:
+            (plan, schedule_s, files_s), unit_s = yardstick.beside(
+                lambda: _timed(client, ask, *request)
+            )
+            return _Run(plan, (schedule_s, unit_s), (files_s, unit_s))
 
-    with tempfile.TemporaryDirectory() as folder:
-        data_dir = Path(folder)
+        def to_schedule(name: str, runs: Sequence[_Run], at_most: float) -> Iterator[Figure]:
+            return over_decoding(f"{name}, to schedule", [it.schedule_s for it in runs], at_most)
+
         with _warm_server(data_dir) as client:
             case = client.upload(LUNG)
-            plans, firsts_s, seconds_s = [], [], []
-            for seed in range(3):  # with another seed, nothing can be reused
+            firsts, seconds = [], []
+            for seed in range(5):  # with another seed, nothing can be reused
                 options = OPTIONS.changed(seed=seed)
-                plan, first_s, _ = _timed(client, client.plan, case.id, options)
+                firsts.append(timed(client, client.plan, case.id, options))
                 other = options.changed(goal="least-dose")
-                plans.append(plan)
-                firsts_s.append(first_s)
-                seconds_s.append(_timed(client, client.plan, case.id, other)[1])
-            yield ratio("Uploaded case to schedule", firsts_s, 10)
-            yield ratio("Second plan with another goal, to schedule", seconds_s, 5)
-            today, schedules_s, files_s = zip(
-                *(_timed(client, client.replan, plan.id, couch) for couch in COUCHES), strict=True
-            )
-            yield ratio("Replan to schedule", schedules_s, 1.5)
-            yield ratio("Replan to summary and files", files_s)
-            files = (data_dir / "plans" / today[0].id).iterdir()
+                seconds.append(timed(client, client.plan, case.id, other))
+            yield from to_schedule("Uploaded case", firsts, 10)
+            yield from to_schedule("Second plan with another goal", seconds, 5)
+            today = [timed(client, client.replan, firsts[-1].plan.id, couch) for couch in COUCHES]
+            yield from to_schedule("Replan", today, 1.5)
+            yield from over_decoding("Replan, to summary and files", [it.files_s for it in today])
+            files = (data_dir / "plans" / today[0].plan.id).iterdir()
             own_bytes = sum(it.st_size for it in map(Path.stat, files) if it.st_nlink == 1)
             yield Figure("What a replan adds on disk", own_bytes / 1e6, "MB")
             slowest_s = max(_cancel_s(client, case.id, data_dir, at) for at in (0.1, 0.35, 0.7))
             yield Figure("Cancel until the worker is free, slowest", slowest_s, "s", at_most=1)
         with _warm_server(data_dir) as client:
-            stored_s = [_timed(client, client.replan, it.id, COUCHES[0])[1] for it in plans]
-            yield ratio("Replan to schedule, from a plan on disk", stored_s, 3)
+            stored = [timed(client, client.replan, it.plan.id, COUCHES[0]) for it in firsts]
+            yield from to_schedule("Replan of a plan on disk", stored, 3)
+        yield from yardstick.figures()
 
 
 @contextlib.contextmanager

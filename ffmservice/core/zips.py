@@ -10,8 +10,10 @@ from typing import IO
 
 from isal import isal_zlib
 
-ZIP_ERRORS = zipfile.BadZipFile, zlib.error, isal_zlib.error, EOFError, RuntimeError
-"""What a damaged zip raises. The last is for a changed flag or method."""
+ZIP_ERRORS: tuple[type[Exception], ...] = (
+    zipfile.BadZipFile, zlib.error, isal_zlib.error, EOFError, RuntimeError, ValueError
+)  # fmt: skip
+"""What a damaged zip raises. A `RuntimeError` is for a changed flag or method."""
 _RAW = -isal_zlib.MAX_WBITS
 
 

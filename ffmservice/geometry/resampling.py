@@ -57,7 +57,7 @@ def _bands(overlaps: Array) -> list[tuple[slice, slice]]:
     return [(new, _span(overlaps[new].any(axis=0))) for new in bands]
 
 
-def _span(used: Array) -> slice:
+def _span(used: Array | np.bool) -> slice:
     at = np.flatnonzero(used)
     return slice(at[0], at[-1] + 1) if len(at) else slice(0, 0)
 

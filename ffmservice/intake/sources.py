@@ -55,7 +55,7 @@ def _access(name: str) -> Iterator[None]:
     except OSError as error:
         reason = error.strerror or error
         raise InputError("FILE_UNREADABLE", f"Cannot read {name}: {reason}.") from error
-    except (*ZIP_ERRORS, ValueError) as error:
+    except ZIP_ERRORS as error:
         raise InputError(
             "ZIP_DAMAGED",
             f"Cannot unpack {name}: the zip is damaged or cut short ({error}). Copy it again.",

@@ -30,7 +30,7 @@ from ffmservice.planning.options import PlanOptions
 from ffmservice.planning.patient_file import read_patient, start_packing, write_patient
 from ffmservice.planning.result import Plan
 
-_DAMAGE = OSError, ValueError, KeyError, TypeError, *ZIP_ERRORS
+_DAMAGE: tuple[type[Exception], ...] = OSError, KeyError, TypeError, *ZIP_ERRORS
 
 
 def save_plan(plan: Plan, folder: Path | str) -> None:

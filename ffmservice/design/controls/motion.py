@@ -78,7 +78,8 @@ class Barrier:
     def held_back(self, path: Array, slacks: Array) -> Array:
         """`path`, stopped wherever it would leave too little of these `slacks`."""
         held = path.copy()
-        _clip(held, *self._split(self._ends - _KEPT * slacks), 1 / self._per_frame[:, 0])
+        low, high, fall, rise = self._split(self._ends - _KEPT * slacks)
+        _clip(held, low, high, fall, rise, np.diff(self._motion.frames))
         return held
 
     def longest_step(self, slacks: Array, move: Array) -> float:
