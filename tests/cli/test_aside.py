@@ -70,3 +70,12 @@ except KeyboardInterrupt:
     print(len(os.listdir({str(tmp_path)!r})))
 """
     assert printed(script) == ["1", "0"]
+
+
+def test_reading_and_preparing_a_case_need_neither_numba_nor_scipy():
+    """The planner waits for the fork, and those two take as long to import as its work."""
+    script = """
+import sys, ffmservice.cli.local_plan, ffmservice.intake.reader, ffmservice.planning.prepare
+print({"numba", "scipy"} & set(sys.modules))
+"""
+    assert printed(script) == ["set()"]

@@ -49,6 +49,22 @@ def test_even_information_gives_the_textbook_variance(kind, views, rows, field_m
     assert loss.score(information).loss == pytest.approx(expected, rel=0.03)
 
 
+@pytest.mark.parametrize("slice_mm", [3, 8, 20])
+def test_a_helix_gives_the_textbook_variance_even_in_slices_thicker_than_its_beam(slice_mm):
+    scanner = scanner_preset("diagnostic-ct").with_protocol(pitch=1.0, frames=60)
+    half_mm = scanner.beam_length_mm / 2
+    acquisition = Acquisition(scanner, (0, 0, 0), "HFS", (-half_mm, half_mm), (-70, 70))
+    binning = Binning(acquisition, (acquisition.frame_count, 4, 60))
+    grid = Grid.centered((60 // slice_mm, 9, 9), (slice_mm, 10, 10), axes=acquisition.grid_axes)
+    back = Backprojection(
+        Projector(grid, binning.geometry()), np.full(binning.shape[0], 2 * np.pi / 60)
+    )
+    loss = StockLoss(back, np.full(grid.shape, 1 / np.prod(grid.shape)), 1.0)
+    area_mm2 = binning.geometry().bin_area_mm2 / scanner.magnification**2
+    expected = np.pi**2 / (12 * NOISE_PIXEL_MM**3 * 60 * NOISE_SLICE_MM)
+    assert loss.value(np.full(binning.shape, area_mm2)) == pytest.approx(expected, rel=0.04)
+
+
 @LOSSES
 @pytest.mark.parametrize("scanner", ["truebeam-thorax", "truebeam-head"])
 def test_the_slope_is_the_gradient_and_gives_an_upper_bound(kind, scanner):
@@ -109,6 +125,21 @@ def test_the_best_path_is_that_of_cvxpy():
     assert np.log(np.exp(noise - ours).sum()) == pytest.approx(best, abs=3e-3)
     assert max(np.exp(each + ours).sum() for each in (dose, organ)) < 1.002
     assert np.abs(np.diff(path[:, 1:], axis=0)).max() <= STEP_MM
+
+
+def test_a_path_from_few_views_keeps_the_hardware_and_comes_near_the_best():
+    waves = np.sin(np.arange(VIEWS)[:, None] / 3 + np.arange(CELLS))[None]
+    noise, dose = Term("noise", waves - 4.5, -1.0), Term("dose", -waves - 4.5)
+    start = np.c_[np.ones(VIEWS), np.full((VIEWS, AXES), 4.0)]
+    products = []
+    for stride in (1, 3):
+        path = best_path(modulator([0.0, 0.0]), noise, [dose], [], start, stride=stride)
+        logs = np.log(path[:, :1]) - PER_MM * path[:, 1:] @ BASIS.T
+        spent = np.exp(dose.coefficients + logs).sum()
+        assert spent == pytest.approx(1, rel=0.05)
+        assert np.abs(np.diff(path[:, 1:], axis=0)).max() <= STEP_MM
+        products.append(spent * np.exp(noise.coefficients - logs).sum())
+    assert products[0] < products[1] < 1.02 * products[0]
 
 
 def test_the_gradient_by_the_controls_matches_finite_differences():

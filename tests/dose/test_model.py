@@ -107,6 +107,17 @@ def test_deposit_is_the_transpose_of_per_photon(scan, move):
     )
 
 
+def test_scans_that_are_traced_together_do_not_mix(scan):
+    hu, _, model = scan
+    random = np.random.default_rng(0)
+    weights = random.random(hu.grid.shape)
+    per_photon = model.per_photon(weights)
+    scans = [10.0**power * random.random(per_photon.shape) ** power for power in (9, 1, 5, 3)]
+    found = [(joules * weights).sum() for joules in model.deposits(scans)]
+    expected = [(per_photon * photons).sum() for photons in scans]
+    assert found == pytest.approx(expected, rel=1e-4, abs=0)
+
+
 @pytest.mark.parametrize("turn_deg", [(0, 0, 0), (0, 4, 0), (-6, 3, 0)])
 def test_the_simulated_rays_start_on_the_orbit_however_it_is_tilted(turn_deg):
     acquisition, shape = SCANS["half-fan"]

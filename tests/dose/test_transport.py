@@ -139,3 +139,16 @@ def test_progress_can_cancel():
 
     with pytest.raises(CancelledError):
         run(np.ones((4, 4, 4), int), progress=cancel, photons=10**9)
+
+
+@pytest.mark.parametrize("name", ["Water, Liquid", "Ti", "Sn"])
+@pytest.mark.parametrize("kev", [25.0, 62.0, 120.0])
+def test_a_collision_leaves_on_average_what_the_table_says(name, kev):
+    """Tin sends most of a photoelectric absorption on again, as fluorescence."""
+    block = Volume(np.zeros((1, 1, 1), np.uint8), Grid.centered((1, 1, 1), 100))
+    phantom = Phantom(block, [material(name)], np.zeros(1, int), np.ones(1), 125)
+    found = pencil(phantom, kev, 60_000)
+    left_kev = found.absorbed_kev[found.first]
+    error_kev = left_kev.std() / np.sqrt(len(left_kev))
+    expected_kev = phantom.mean_absorbed_kev[0, round(10 * kev)]
+    assert expected_kev == pytest.approx(left_kev.mean(), abs=3 * error_kev)

@@ -88,3 +88,16 @@ def test_a_grid_that_no_ray_meets_gives_zeros():
 def test_a_sinogram_of_another_shape_is_refused(projector):
     with pytest.raises(ValueError, match="sinogram is"):
         projector.adjoint(np.ones((2, 2, 2)))
+
+
+def test_a_mix_of_volumes_equals_the_matrix_column_by_column(projector, matrix):
+    views, rows, columns = projector.geometry.shape
+    places = np.random.default_rng(2).uniform(-3, 6, (views, columns))
+    apart = (places[..., None] - np.arange(3)) % 3
+    shares = np.maximum(1 - np.minimum(apart, 3 - apart), 0)[:, None].repeat(rows, axis=1)
+    shares = shares.reshape(-1, 3)
+    volumes, sinogram = random((3, *projector.grid.shape)), random(projector.geometry.shape, 1)
+    expected = (matrix @ volumes.reshape(3, -1).T * shares).sum(axis=1)
+    assert_same(projector.forward_mixed(volumes, places), expected)
+    back = (shares * sinogram.reshape(-1, 1)).T @ matrix
+    assert_same(projector.adjoint_mixed(sinogram, places, 3), back)
