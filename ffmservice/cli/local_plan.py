@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from ffmservice.cli.aside import started_aside
 from ffmservice.cli.terminal import print_warnings
+from ffmservice.core.errors import FfmError
 from ffmservice.core.progress import Progress, part
 from ffmservice.geometry.case import Case
 from ffmservice.planning.options import PlanOptions
@@ -41,7 +42,10 @@ def _afresh(
     from ffmservice.planning.planner import plan_schedule
 
     def prepare(report: Progress) -> PreparedCase:
-        get_ready(options)
+        with contextlib.suppress(
+            FfmError
+        ):  # the plan itself will tell, after any fault of the files
+            get_ready(options)
         return await_prepared(report)
 
     return plan_schedule(prepare, options, progress)

@@ -80,15 +80,15 @@ def _add(
         app.command(name, cls=Grouped if topics else None)(command)
 
 
-def _skip_unused() -> None:
-    """pydicom loads its downloader and every codec, but intake decodes in a process of its own."""
-    for name in ("gdcm", "jpeg_ls", "libjpeg", "openjpeg", "pylibjpeg", "requests"):
+def _skip_codecs() -> None:
+    """pydicom loads every codec that is installed, but intake decodes in a process of its own."""
+    for name in ("gdcm", "jpeg_ls", "libjpeg", "openjpeg", "pylibjpeg"):
         sys.modules.setdefault(name, None)  # type: ignore[arg-type]
 
 
 def main() -> None:
     if sys.argv[1:2] in (["plan"], ["replan"], ["compare"], ["inspect"]):
-        _skip_unused()
+        _skip_codecs()
         # BLAS is held to one thread anyway, and the others would spin while Python imports.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # Collecting takes a fifth of the time of imports. Only a short run can put it off.

@@ -6,12 +6,13 @@ attribute renamed, zlib would do the work as before.
 
 import zipfile
 import zlib
-from typing import IO
+from typing import IO, Any
 
 from isal import isal_zlib
 
+_ISAL_ERROR: Any = isal_zlib.error  # its stub calls it an instance
 ZIP_ERRORS: tuple[type[Exception], ...] = (
-    zipfile.BadZipFile, zlib.error, isal_zlib.error, EOFError, RuntimeError, ValueError
+    zipfile.BadZipFile, zlib.error, _ISAL_ERROR, EOFError, RuntimeError, ValueError
 )  # fmt: skip
 """What a damaged zip raises. A `RuntimeError` is for a changed flag or method."""
 _RAW = -isal_zlib.MAX_WBITS

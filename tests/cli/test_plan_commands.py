@@ -13,6 +13,7 @@ import pytest
 from ffmservice import load_plan
 from ffmservice.cli.commands.compare import print_steps
 from ffmservice.cli.plan_folder import add_rtdose
+from ffmservice.geometry.scanner import scanner_preset
 from ffmsim.files.patient import write_case
 from tests.planning.rig import thorax
 from tests.support import FFM, ffm, shared
@@ -172,6 +173,15 @@ def test_bad_input_exits_with_2_and_writes_nothing(patient, tmp_path, flags, wor
     assert (done.returncode, done.stdout, list(tmp_path.iterdir())) == (2, "", [])
     assert words in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_a_voltage_beyond_the_physics_tables_is_refused_before_they_are_made(patient, tmp_path):
+    scanner = scanner_preset("truebeam-thorax").model_dump(mode="json")
+    scanner["tube"]["max_kvp"] = 1500
+    (path := tmp_path / "mine.json").write_text(json.dumps(scanner))
+    flags = "--scanner", path, "--search-kvp", "1000", "--out", tmp_path / "out"
+    done = ffm("plan", patient, *QUICK, *flags)
+    assert done.returncode == 2 and "kvp = 1000" in done.stderr
 
 
 @pytest.mark.slow

@@ -92,6 +92,16 @@ def test_the_still_filter_is_what_a_wedge_without_speed_gives():
     )
 
 
+@pytest.mark.slow
+def test_a_floor_that_binds_does_not_hand_the_still_filters_saving_to_motion():
+    scanner = THORAX.changed(detector=THORAX.detector.changed(floor_photons_per_mm2=6000))
+    steps = plan_model(build_model(thorax(), coarse(scanner=scanner, device="fluid"))).summary[
+        "steps"
+    ]
+    current, still, moving = (step["dose_ratio"] for step in steps[3:])
+    assert moving < still < 0.93 * current
+
+
 def test_the_search_finds_a_short_arc_that_the_console_can_set():
     made, console = searched(), searched().summary["console"]
     assert made.program.violations() == []

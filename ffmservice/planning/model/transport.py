@@ -23,7 +23,7 @@ from ffmservice.planning.model.scatter.kernel import ScatterKernel
 from ffmservice.planning.model.scatter.orders import ScatterOrders
 from ffmservice.planning.options import PlanOptions, is_fine
 from ffmservice.planning.origin import Origin
-from ffmservice.planning.search.candidates import covering, highest_kvp
+from ffmservice.planning.search.candidates import check_scanners, covering, highest_kvp
 from ffmservice.projection.projector import Projector
 
 _QUICK_EFFORT = 0.5
@@ -148,6 +148,7 @@ class PatientTransport:
 
 def get_ready(options: PlanOptions) -> None:
     """Load the kernels and work out the tables that `simulate` will need, on a small block."""
+    check_scanners(options)
     block = Volume(np.zeros((2, 2, 2), np.float32), Grid.centered((2, 2, 2), (20, 20, 20)))
     scan = Acquisition(options.scanner, (0, 0, 0), "HFS", (-5, 5))
     geometry = Binning(scan, (2, 2, 2)).geometry()

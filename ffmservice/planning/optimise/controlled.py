@@ -156,12 +156,19 @@ def held_still(model: ScanModel, program: Program, problem: DesignProblem) -> Be
     path[:, 1:] = np.median(path[:, 1:], axis=0)
     path[:, 0] = path[:, 0].mean()
     path[:, 0] *= (problem.budget_msv or 1) / model.dose.spent_msv(cells.beamlets(path))
-    found = _descend(cells, problem, path, silent, warm=False, rough=True).path
+    rough = _descend(cells, problem, path, silent, warm=False, rough=True)
+    found = rough.path
     assert found is not None
+    if any(bound.usage(rough.beamlets) > 1 for bound in problem.bin_bounds):
+        # A floor binds in single bins, which the rough design may not have looked at.
+        found = _descend(cells, problem, found, silent).path
+        assert found is not None
     passed = FrameTransmission(model.binning, model.beam.response(program.device), found[:1, 1:])
     unit = passed.beamlets(np.ones(model.acquisition.frame_count))
-    held = HeldGroups(model, unit, np.ones(len(found)))
-    return _descend(held, problem, found[:, :1], silent).beamlets
+    with contextlib.suppress(InfeasibleError):  # as in `deliver`, the tube makes up for the rest
+        held = HeldGroups(model, unit, np.ones(len(found)))
+        return _descend(held, problem, found[:, :1], silent).beamlets
+    return unit.scaled(found[:, :1, None])
 
 
 def _descend(
