@@ -163,7 +163,8 @@ def test_a_truncated_short_scan_is_compared_with_the_half_fan():
     spotlight = spotlight.with_protocol(frames=100, frame_rate_hz=3, kvp=100)
     case = phantom("pelvis", 6)
     chosen = plan(case, PlanOptions(roi="PTV", scanner=spotlight, shipped=THORAX, voxel_mm=16))
-    settings = QUICK.changed(physics=Physics(), baselines=("shipped",))
+    # With 8 repeats, the measurement's own interval would be as wide as the tolerance.
+    settings = QUICK.changed(physics=Physics(), baselines=("shipped",), repeats=128)
     found = verify(chosen, settings).summary
     assert found["scans"]["plan"]["truncated_views"] > 0.5
     assert found["shipped"]["truncated_views"] == 0
