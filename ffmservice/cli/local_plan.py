@@ -17,6 +17,9 @@ from ffmservice.planning.origin import PreparedCase
 if TYPE_CHECKING:
     from ffmservice.planning.result import Plan
 
+_DECODED = 0.45
+"""Until this share of its work, the fork decodes on both cores. After it, one is free."""
+
 
 @contextlib.contextmanager
 def started_plan(
@@ -41,12 +44,18 @@ def _afresh(
     from ffmservice.planning.model.transport import get_ready
     from ffmservice.planning.planner import plan_schedule
 
-    def prepare(report: Progress) -> PreparedCase:
-        with contextlib.suppress(
-            FfmError
-        ):  # the plan itself will tell, after any fault of the files
+    @functools.cache
+    def ready() -> None:
+        with contextlib.suppress(FfmError):  # the plan will tell, after any fault of the files
             get_ready(options)
-        return await_prepared(report)
+
+    def prepare(report: Progress) -> PreparedCase:
+        def relay(stage: str, done: float) -> None:
+            report(stage, done)
+            if done >= _DECODED:
+                ready()
+
+        return await_prepared(relay)
 
     return plan_schedule(prepare, options, progress)
 

@@ -60,9 +60,9 @@ class DoseModel:
             photons[..., index] = scan.transpose(1, 3, 2, 0)
         primary_kev, scattered_kev = self._primary.deposit(self.geometry, photons)
         maps = [np.ascontiguousarray(kev) for kev in primary_kev[: len(scans)]]
-        for index, kev in enumerate(maps):
-            if self._scatter:
-                kev += self._scatter.deposit(self.geometry, photons[..., index] * scattered_kev)
+        if self._scatter:
+            sent = (photons[..., index] * scattered_kev for index in range(len(scans)))
+            maps = list(map(np.add, maps, self._scatter.deposits(self.geometry, sent)))
         return [np.maximum(kev, 0) * np.float32(JOULES_PER_KEV) for kev in maps]
 
     def moved(self, geometry: ScanGeometry) -> "DoseModel":

@@ -105,7 +105,8 @@ class _Rays:
 
     def shared_out(self, photons: Array) -> Array:
         """The transpose of `bin_means`."""
-        each = np.repeat(photons / (self._row_parts * self._column_parts), self._row_parts, axis=2)
+        parts = self._row_parts * self._column_parts
+        each = np.repeat(photons / parts, self._row_parts, axis=2) if parts > 1 else photons
         return np.ascontiguousarray(each, np.float32)
 
     def trace(

@@ -5,7 +5,7 @@ ends up changes slowly from ray to ray, so it is simulated for bundles and coars
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields
 
 import numpy as np
@@ -53,10 +53,13 @@ class ScatterResponse:
         blend(boxes, self.presence, places.reshape(-1, 3), rays.reshape(-1, NODES), False)
         return rays
 
-    def deposit(self, geometry: ScanGeometry, scattered: Array) -> Array:
+    def deposits(self, geometry: ScanGeometry, scans: Iterable[Array]) -> list[Array]:
         """The energy in each voxel, from the energy scattered [views, columns, rows, nodes]."""
-        boxes = np.zeros((*self.presence.shape, NODES), np.float32)
         places = self.bundles.places(self.grid, geometry).reshape(-1, 3)
+        return [self._deposit(places, scattered) for scattered in scans]
+
+    def _deposit(self, places: Array, scattered: Array) -> Array:
+        boxes = np.zeros((*self.presence.shape, NODES), np.float32)
         rays = np.ascontiguousarray(scattered, np.float32).reshape(-1, NODES)
         blend(boxes, self.presence, places, rays, True)
         boxes = self._bundle_sharpening.of_totals(boxes)

@@ -122,8 +122,10 @@ class ControlDesigner:
         views = model.binning.shape[0]
         starts = [np.zeros((views, 0))]
         if isinstance(cells, MovingGroups):
-            starts = []
-            for like in (FreeDesigner(model).unlimited(problem), model.beam.protocol):
+            starts, likes = [], [model.beam.protocol]
+            if type(self._device).starts is not Device.starts:  # the default ignores its target
+                likes.insert(0, FreeDesigner(model).unlimited(problem))
+            for like in likes:
                 found = self._device.starts(self._target(cells, like, problem), cells.beam)
                 starts += [new for new in found if not any(np.array_equal(new, s) for s in starts)]
         paths = [np.c_[np.ones(views), controls_mm] for controls_mm in starts]
