@@ -12,9 +12,9 @@ from ffmservice.core.errors import FfmError
 from ffmservice.core.progress import Progress, part
 from ffmservice.geometry.case import Case
 from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.origin import PreparedCase
 
 if TYPE_CHECKING:
+    from ffmservice.planning.prepare import PreparedCase
     from ffmservice.planning.result import Plan
 
 _DECODED = 0.45
@@ -31,7 +31,7 @@ def started_plan(
             yield functools.partial(_reusing, await_case, options, earlier, asked)
         return
 
-    def prepare(progress: Progress) -> PreparedCase:
+    def prepare(progress: Progress) -> "PreparedCase":
         return _prepared(read(part(progress, 0, 0.7)), options, part(progress, 0.7, 1))
 
     with started_aside(prepare) as await_prepared:
@@ -39,7 +39,7 @@ def started_plan(
 
 
 def _afresh(
-    await_prepared: Callable[[Progress], PreparedCase], options: PlanOptions, progress: Progress
+    await_prepared: Callable[[Progress], "PreparedCase"], options: PlanOptions, progress: Progress
 ) -> "Plan":
     from ffmservice.planning.model.transport import get_ready
     from ffmservice.planning.planner import plan_schedule
@@ -49,7 +49,7 @@ def _afresh(
         with contextlib.suppress(FfmError):  # the plan will tell, after any fault of the files
             get_ready(options)
 
-    def prepare(report: Progress) -> PreparedCase:
+    def prepare(report: Progress) -> "PreparedCase":
         def relay(stage: str, done: float) -> None:
             report(stage, done)
             if done >= _DECODED:
@@ -78,7 +78,7 @@ def _reusing(
     return plan_schedule(prepare, options, part(progress, 0.15, 1), kept)
 
 
-def _prepared(case: Case, options: PlanOptions, progress: Progress) -> PreparedCase:
+def _prepared(case: Case, options: PlanOptions, progress: Progress) -> "PreparedCase":
     from ffmservice.planning.prepare import prepare_case
 
     return prepare_case(case, options, progress)

@@ -1,6 +1,5 @@
 """How far a control can move from one frame to the next."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -143,7 +142,8 @@ def limit_moves(path: Array, fall: Array | float, rise: Array | float) -> Array:
     for axis in np.flatnonzero(((moves > rise) | (-moves > fall)).any(axis=0)).tolist():
         # Plain numbers are many times quicker than NumPy's, one at a time.
         values, down, up = followed[:, axis].tolist(), falls[axis], rises[axis]
-        for frame, before in enumerate(itertools.islice(values, len(values) - 1), 1):
+        for frame in range(1, len(values)):
+            before = values[frame - 1]
             if not before - down <= values[frame] <= before + up:
                 values[frame] = min(max(values[frame], before - down), before + up)
         followed[:, axis] = values

@@ -23,8 +23,6 @@ from ffmservice.v1 import schedule_pb2 as pb
 
 FORMAT_VERSION = 1
 
-_COMPACT: dict[str, Any] = {"sort_keys": True, "separators": (",", ":")}
-
 
 def to_schedule(
     program: Program, patient: Patient, couch: CouchPose, reconstruction: str
@@ -124,7 +122,10 @@ def schedule_digest(schedule: pb.Schedule) -> str:
     fields, frames = _as_json(schedule, defaults=False)
     fields.pop("digest", None)
     # One key after another, as `json` sorts them.
-    texts = {name: json.dumps(value, **_COMPACT) for name, value in fields.items()}
+    texts = {
+        name: json.dumps(value, sort_keys=True, separators=(",", ":"))
+        for name, value in fields.items()
+    }
     texts |= {"frames": f"[{','.join(frames)}]"} if frames else {}
     text = ",".join(f'"{name}":{texts[name]}' for name in sorted(texts))
     return hashlib.sha256(f"{{{text}}}".encode()).hexdigest()
@@ -133,10 +134,8 @@ def schedule_digest(schedule: pb.Schedule) -> str:
 def write_schedule(schedule: pb.Schedule, path: Path) -> None:
     """Write protobuf JSON, one frame to a line."""
     fields, frames = _as_json(schedule, defaults=True)
-    head, lines = (
-        json.dumps(fields, indent=1, sort_keys=True).removesuffix("\n}"),
-        ",\n  ".join(frames),
-    )
+    head = json.dumps(fields, indent=1, sort_keys=True).removesuffix("\n}")
+    lines = ",\n  ".join(frames)
     path.write_text(f'{head},\n "frames": [\n  {lines}\n ]\n}}\n', encoding="utf-8")
 
 

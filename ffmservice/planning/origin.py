@@ -13,10 +13,9 @@ import numpy as np
 import xxhash
 
 from ffmservice.core.sources import sources_digest
-from ffmservice.geometry.acquisition import Acquisition, Binning
+from ffmservice.geometry.acquisition import Binning
 from ffmservice.geometry.case import Case
 from ffmservice.geometry.couch import CouchPose
-from ffmservice.planning.model.anatomy import Anatomy
 from ffmservice.planning.options import PlanOptions
 
 DESIGN_OPTIONS = frozenset(
@@ -36,17 +35,6 @@ DESIGN_OPTIONS = frozenset(
     }
 )
 """These leave the transport as it is. Any other option, a new one too, makes another."""
-
-
-@dataclass(frozen=True, eq=False)
-class PreparedCase:
-    """All that a plan needs of its case. It is small enough to pass between processes."""
-
-    anatomy: Anatomy
-    acquisition: Acquisition
-    couch: CouchPose
-    """With the angles that a pilot states."""
-    case_digest: str
 
 
 @dataclass(frozen=True)

@@ -17,13 +17,8 @@ from ffmservice.planning.optimise.design import Design, RoundedScan
 from ffmservice.planning.optimise.engines import fast_engine
 from ffmservice.planning.optimise.goals import optimise, planned_optimisation
 from ffmservice.planning.options import PlanOptions
-from ffmservice.planning.origin import (
-    Origin,
-    PreparedCase,
-    case_digest,
-    names_digest,
-    options_digest,
-)
+from ffmservice.planning.origin import Origin, case_digest, names_digest, options_digest
+from ffmservice.planning.prepare import PreparedCase, prepare_case
 from ffmservice.planning.refine import refined_scan
 from ffmservice.planning.result import Plan
 from ffmservice.planning.search.candidates import check_scanners
@@ -49,8 +44,6 @@ def plan(
         InputError: The options do not suit the case. Its `reason` names the cause.
         InfeasibleError: No schedule keeps all the limits.
     """
-    from ffmservice.planning.prepare import prepare_case  # a replan does without its imports
-
     kept = reuse._model.transport if reuse else None
     kept = kept if kept and can_reuse(kept, case, options) else None
     made = plan_schedule(functools.partial(prepare_case, case, options), options, progress, kept)
@@ -88,8 +81,6 @@ def plan_schedule(
 
 
 def build_model(case: Case, options: PlanOptions, progress: Progress = silent) -> ScanModel:
-    from ffmservice.planning.prepare import prepare_case
-
     prepared = prepare_case(case, options, part(progress, 0, 0.3))
     return _simulated_model(prepared, options, part(progress, 0.3, 1))
 

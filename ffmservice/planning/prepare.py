@@ -1,6 +1,6 @@
 """From a case to its anatomy and the scan that covers its ROI."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,7 +33,7 @@ from ffmservice.planning.model.regions import (
     with_margin,
 )
 from ffmservice.planning.options import PlanOptions, fine_voxel_mm
-from ffmservice.planning.origin import PreparedCase, case_digest
+from ffmservice.planning.origin import case_digest
 from ffmservice.planning.pilot.couch import couch_turn
 from ffmservice.planning.pilot.dose import pilot_dose
 from ffmservice.planning.search.candidates import check_scanners, within_stops
@@ -42,6 +42,17 @@ _FINEST_ANATOMY_MM = 3.0
 _CT_REFINEMENT = 1.5
 _COUCH_SHIFT_MM = 15.0
 _SHORTEST_CT_MM = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedCase:
+    """All that a plan needs of its case. It is small enough to pass between processes."""
+
+    anatomy: Anatomy
+    acquisition: Acquisition
+    couch: CouchPose
+    """With the angles that a pilot states."""
+    case_digest: str
 
 
 @one_blas_thread()

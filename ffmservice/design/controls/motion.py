@@ -91,7 +91,7 @@ class Barrier:
 
     def follow(self, slacks: Array, move: Array, new_slacks: Array, weight: float) -> None:
         """Update the multipliers after a Newton step along `move`."""
-        newton = (weight + self.multipliers * (self._used(move))) / slacks
+        newton = (weight + self.multipliers * self._used(move)) / slacks
         central = weight / new_slacks
         floor = np.maximum(0.05 * self.multipliers, 0.05 * central)
         self.multipliers = np.minimum(np.maximum(newton, floor), 1e3 * central)

@@ -97,9 +97,8 @@ class Term:
         """
         by_exposure, by_level = np.empty(len(forces)), np.empty(forces.shape)
         state = beam.log_photons_slope, beam.hardness, beam.hardness_slope
-        powers = float(self.power), float(self.power * self.filtered)
         cells.add_slopes(
-            self._single, powers, state, forces, factors, bend, into, by_exposure, by_level
+            self._single, self._powers, state, forces, factors, bend, into, by_exposure, by_level
         )
         return by_exposure, by_level
 
@@ -115,11 +114,21 @@ class Term:
 
     def _evaluated(self, log_exposure: Array, beam: Filtering, exponential: bool) -> Array:
         found = np.empty(beam.hardness.shape)
-        powers = float(self.power), float(self.power * self.filtered)
         cells.evaluate(
-            self._single, powers, log_exposure, beam.log_photons, beam.hardness, exponential, found
+            self._single,
+            self._powers,
+            log_exposure,
+            beam.log_photons,
+            beam.hardness,
+            exponential,
+            found,
         )
         return found
+
+    @property
+    def _powers(self) -> tuple[float, float]:
+        """Of the exposure, and of the photons that pass."""
+        return float(self.power), float(self.power * self.filtered)
 
     @functools.cached_property
     def _single(self) -> Array:

@@ -18,8 +18,8 @@ from ffmservice.planning.model.transport import PatientTransport
 class DoseCosts:
     def __init__(self, transport: PatientTransport, binning: Binning, beam: BeamModel) -> None:
         self._transport, self._anatomy, self._beam = transport, transport.anatomy, beam
-        self._binning, self._acquisition = binning, binning.acquisition
-        self._own = transport.is_own(self._acquisition)
+        self._binning = binning
+        self._own = transport.is_own(binning.acquisition)
         self._per_photon = transport.doses if self._own else {}
 
     @functools.cached_property

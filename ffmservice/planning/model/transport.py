@@ -62,8 +62,8 @@ class PatientTransport:
         cls, anatomy: Anatomy, acquisition: Acquisition, options: PlanOptions, progress: Progress
     ) -> "PatientTransport":
         binning = design_binning(acquisition, anatomy.hu, options)
-        geometry, tissue = binning.geometry(), _Tissue(anatomy.hu, options.table)
-        made = cls(anatomy, options.table, binning, lambda: model, tissue)
+        geometry = binning.geometry()
+        made = cls(anatomy, options.table, binning, lambda: model)
         # The simulation leaves a core idle at its start and at its end.
         beam = in_background(lambda: made._trace_beam(options))
         model = build_dose_model(
@@ -101,10 +101,9 @@ class PatientTransport:
             return build_dose_model(
                 hu, self.table, binning.geometry(), kvp,
                 scatter=options.scatter, seed=options.seed, effort=_BASELINE_EFFORT,
-                like=like,
+                like=self.dose_model,
             )  # fmt: skip
 
-        like = self.dose_model
         key = binning, options.scatter, options.seed
         if not self._baseline or self._baseline[0] != key:
             made = PatientTransport(self.anatomy, self.table, binning, simulate, self._tissue)

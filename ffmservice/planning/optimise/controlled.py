@@ -193,6 +193,7 @@ def _descend(
     least, power = np.inf, _BOLD_POWER if problem.rounds > 1 else 1.0
     # The model of the scatter is good only near where it was made, and a cold start is far off.
     rounds = max(problem.rounds, _SCATTER_ROUNDS if best.beamlets.excess and not warm else 1)
+    view_deg = np.ptp(model.geometry.angle_deg) / len(path)
     for index in range(rounds):
         noise = cells.noise(score, best.beamlets, power, problem.max_loss)
         objective, limits = noise, sum_limits
@@ -203,7 +204,6 @@ def _descend(
         near = warm or index > 0
         # The round that only finds where to model the scatter needs few views.
         few = rough or (index < rounds - problem.rounds and isinstance(cells, MovingGroups))
-        view_deg = np.ptp(model.geometry.angle_deg) / len(path)
         stride = min(_ROUGH_VIEWS, int(_ROUGH_DEG / view_deg)) if few else 1
         path = best_path(
             cells.modulator, objective, limits, cell_limits, best.path, near, report, stride

@@ -20,9 +20,8 @@ from ffmservice.intake.pilots.loading import read_pilot
 from ffmservice.intake.reader import read_case
 from ffmservice.planning.departure import departure
 from ffmservice.planning.model.transport import PatientTransport
-from ffmservice.planning.origin import PreparedCase
 from ffmservice.planning.planner import plan_schedule
-from ffmservice.planning.prepare import prepare_case
+from ffmservice.planning.prepare import PreparedCase, prepare_case
 from ffmservice.planning.replan import replan
 from ffmservice.planning.result import Plan
 from ffmservice.planning.storage import load_plan, save_plan
